@@ -1,0 +1,55 @@
+"""Small-area estimates for surveys in which the people you miss differ from the people you reach.
+
+The public interface is the names listed here, and those of the modules among them. Each is
+imported on first use, so that work which needs no model never waits for PyMC.
+
+>>> import nonignorable as ni
+>>> fit = ni.fit(ni.models.Stasny(), ni.datasets.ncs(), seed=1)
+>>> table = fit.summary()
+"""
+
+from importlib import import_module as _import_module
+from typing import Any as _Any
+
+from nonignorable._version import __version__
+
+_MODULES = {
+    "datasets": "data.datasets",
+    "models": "models",
+}
+
+_NAMES = {
+    "ConvergenceWarning": "_errors",
+    "DataError": "_errors",
+    "DataWarning": "_errors",
+    "EstimateWarning": "_errors",
+    "Counts": "data.counts",
+    "Units": "data.units",
+    "read_counts": "data.reading",
+    "read_units": "data.reading",
+    "direct": "classical.direct",
+    "Prior": "models.priors",
+    "Diagnostics": "inference.diagnostics",
+    "Fit": "inference.result",
+    "IndependenceMetropolis": "inference.step",
+    "Optimum": "inference.optimum",
+    "fit": "inference.fitting",
+    "load": "inference.result",
+}
+
+__all__ = ["__version__", *_MODULES, *_NAMES]
+
+
+def __getattr__(name: str) -> _Any:
+    if name in _MODULES:
+        value = _import_module(f"{__name__}.{_MODULES[name]}")
+    elif name in _NAMES:
+        value = getattr(_import_module(f"{__name__}.{_NAMES[name]}"), name)
+    else:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,40 @@
+"""Each area's estimate from its own respondents alone."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from nonignorable.data.units import Data, Units
+
+
+def check_prob(prob: float) -> None:
+    """Refuse an interval's probability unless it is strictly between 0 and 1."""
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, such as 0.95, not {prob!r}.")
+
+
+def wilson(share: np.ndarray, size: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
+    """Wilson's score interval, which keeps a width when none or all are positive."""
+    pull = ndtri(0.5 + prob / 2) ** 2 / size
+    centre = (share + pull / 2) / (1 + pull)
+    half = np.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
+    return np.where(share == 0, 0, centre - half), np.where(share == 1, 1, centre + half)
+
+
+def direct(data: Data, *, prob: float = 0.95) -> pd.DataFrame:
+    """The share of positives among each area's respondents, which ignores nonresponse.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By area: ``estimate``, its standard error ``se``, and Wilson's interval ``lower`` to
+        ``upper``. All are blank for an area with no respondents.
+    """
+    check_prob(prob)
+    counts = data.counts() if isinstance(data, Units) else data
+    size = np.where(counts.responded > 0, counts.responded, np.nan)
+    share = counts.positive / size
+    lower, upper = wilson(share, size, prob)
+    se = np.sqrt(share * (1 - share) / size)
+    columns = {"estimate": share, "se": se, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, index=counts.index)

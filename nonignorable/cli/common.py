@@ -1,0 +1,220 @@
+"""What the subcommands share: groups of options, and writing results."""
+
+import functools
+import inspect
+import json
+import sys
+import typing
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+from typer import Argument, Option
+
+from nonignorable._errors import unknown
+from nonignorable._files import check_writable, replacing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from nonignorable.data.counts import Counts
+    from nonignorable.data.units import Data, Units
+    from nonignorable.inference.result import Fit
+    from nonignorable.models.base import Model
+
+BAD_INPUT = 2
+DIAGNOSTICS_FAILED = 3
+
+
+def say(message: str) -> None:
+    """Write to standard error."""
+    print(message, file=sys.stderr)
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Spread each dataclass parameter of a command into one option for each of its fields."""
+    parameters, groups = [], {}
+    for parameter in inspect.signature(command).parameters.values():
+        if is_dataclass(parameter.annotation):
+            groups[parameter.name] = typing.cast(type, parameter.annotation)
+            parameters += inspect.signature(groups[parameter.name]).parameters.values()
+        else:
+            parameters.append(parameter)
+    parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+
+    @functools.wraps(command)
+    def spread(**given: Any) -> None:
+        built = {
+            name: group(**{field.name: given.pop(field.name) for field in fields(group)})
+            for name, group in groups.items()
+        }
+        command(**built, **given)
+
+    setattr(spread, "__signature__", inspect.Signature(parameters))  # noqa: B010
+    spread.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return spread
+
+
+def assignments(texts: list[str] | None, flag: str) -> dict[str, Any]:
+    """Read NAME=VALUE options. A value is JSON if it can be, and otherwise text."""
+    values = {}
+    for text in texts or ():
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise ValueError(f"{flag} takes NAME=VALUE, not {text!r}.")
+        try:
+            values[name.strip()] = json.loads(value)
+        except ValueError:
+            values[name.strip()] = value
+    return values
+
+
+def _column(what: str) -> Any:
+    return Option(help=what, metavar="COLUMN")
+
+
+@dataclass(frozen=True)
+class Input:
+    """A file and the roles of its columns. Naming an outcome says that its rows are units."""
+
+    file: Annotated[Path, Argument(help="Counts by area, or unit records.", metavar="FILE")]
+    area: Annotated[list[str] | None, _column("Areas; repeat for two keys. Default: area.")] = None
+    sampled: Annotated[str, _column("Number sampled.")] = "sampled"
+    responded: Annotated[str, _column("Number who responded.")] = "responded"
+    positive: Annotated[str, _column("Number of positive respondents.")] = "positive"
+    nonresponded: Annotated[str | None, _column("Number who did not respond.")] = None
+    all_responded: Annotated[bool, Option("--all-responded", help="Everyone responded.")] = False
+    population: Annotated[str | None, _column("Population size.")] = None
+    period: Annotated[str | None, _column("Period of a repeated survey.")] = None
+    followed_up: Annotated[str | None, _column("Nonrespondents followed up.")] = None
+    followed_up_positive: Annotated[str | None, _column("Positives among those.")] = None
+    keep_total: Annotated[bool, Option("--keep-total", help="Keep a row like a total.")] = False
+    outcome: Annotated[str | None, _column("Outcome, in a file of unit records.")] = None
+    weight: Annotated[str | None, _column("Survey weight of a unit.")] = None
+    probability: Annotated[str | None, _column("Selection probability of a unit.")] = None
+    stratum: Annotated[str | None, _column("Stratum of a unit.")] = None
+    cluster: Annotated[str | None, _column("Cluster of a unit.")] = None
+    positive_value: Annotated[str | None, Option(help="The outcome's positive value.")] = None
+    missing: Annotated[list[str] | None, Option(help="A code for a missing outcome.")] = None
+
+    def read(self) -> "Data":
+        """The file as counts or as units, whichever it holds."""
+        from nonignorable.data.reading import read_counts
+
+        if self.outcome is not None:
+            return self.units()
+        self._refuse("weight probability stratum cluster positive_value missing", "needs --outcome")
+        names = "sampled positive nonresponded population period followed_up followed_up_positive"
+        return read_counts(
+            self.file,
+            area=self.area or "area",
+            responded=None if self.all_responded else self.responded,
+            keep_total=self.keep_total,
+            **{name: getattr(self, name) for name in names.split()},
+        )
+
+    def counts(self) -> "Counts":
+        """The file as counts, tallying unit records."""
+        from nonignorable.data.units import Units
+
+        data = self.read()
+        return data.counts() if isinstance(data, Units) else data
+
+    def units(self) -> "Units":
+        """The file as unit records."""
+        from nonignorable.data.reading import read_units
+
+        self._refuse("nonresponded population followed_up followed_up_positive", "is for counts")
+        names = ("weight", "probability", "stratum", "cluster", "period")
+        return read_units(
+            self.file,
+            area=self.area or "area",
+            outcome=self.outcome or "outcome",
+            positive=self.positive_value,
+            missing=self.missing or (),
+            **{name: getattr(self, name) for name in names},
+        )
+
+    def _refuse(self, names: str, why: str) -> None:
+        for name in names.split():
+            if getattr(self, name):
+                raise ValueError(f"--{name.replace('_', '-')} {why}.")
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How to fit."""
+
+    seed: Annotated[int | None, Option(help="The same seed gives the same results.")] = None
+    draws: Annotated[int, Option(help="Draws from each chain.")] = 1000
+    chains: Annotated[int, Option(help="Number of chains.")] = 4
+    sampler: Annotated[Literal["auto", "nuts", "metropolis"], Option(help="How to sample.")] = (
+        "auto"
+    )
+    tune: Annotated[int | None, Option(help="Warm-up steps for each chain.")] = None
+    target_accept: Annotated[float | None, Option(help="NUTS's target acceptance rate.")] = None
+    cores: Annotated[int | None, Option(help="The most cores to use.")] = None
+
+    def fit(self, model: "Model", data: "Data", **more: Any) -> "Fit":
+        """Fit, and describe the fit on standard error, where a failure is shown once."""
+        import warnings
+
+        from nonignorable._errors import ConvergenceWarning, EstimateWarning
+        from nonignorable.inference.fitting import fit
+
+        with warnings.catch_warnings():
+            for shown_below in (ConvergenceWarning, EstimateWarning):
+                warnings.filterwarnings("ignore", category=shown_below)
+            result = fit(model, data, **vars(self), **more)
+        say("\n".join([result._heading(), repr(result.diagnostics), *result._remarks()]))
+        return result
+
+
+def make_model(name: str, options: list[str] | None, priors: list[str] | None) -> "Model":
+    """The registered model, with its --option and --prior settings."""
+    from nonignorable.inference.storage import with_tuples
+    from nonignorable.models import registry
+
+    kind = registry.get(name)
+    chosen = with_tuples(assignments(options, "--option"))
+    valid = [field.name for field in fields(kind) if field.name != "priors"]
+    for option in chosen:
+        if option not in valid:
+            raise ValueError(
+                unknown("option", option, valid) if valid else f"{name} has no options."
+            )
+    return kind(**chosen, priors=assignments(priors, "--prior"))
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where results go, and in what form."""
+
+    format: Annotated[
+        Literal["table", "csv", "json"] | None,
+        Option(help="Default: by the output file's ending, or else a table."),
+    ] = None
+    output: Annotated[Path | None, Option("--output", "-o", help="Write to this file.")] = None
+
+    def __post_init__(self) -> None:
+        if self.output is not None:
+            check_writable(self.output)
+
+    def write(self, table: "pd.DataFrame", *, ok: bool = True) -> None:
+        """Write a table, then exit with code 3 if it comes from a fit that failed its checks."""
+        form = self.format or (self.output.suffix.lower()[1:] if self.output else "table")
+        if form == "csv":
+            text = table.to_csv(lineterminator="\n")
+        elif form == "json":
+            text = table.reset_index().to_json(orient="records", force_ascii=False, indent=1) + "\n"
+        else:
+            text = table.to_string(float_format="{:.4f}".format, na_rep="") + "\n"
+        if self.output is None:
+            sys.stdout.write(text)
+        else:
+            with replacing(self.output) as scratch:
+                scratch.write_text(text, encoding="utf-8")
+        if not ok:
+            raise typer.Exit(DIAGNOSTICS_FAILED)

@@ -1,0 +1,55 @@
+"""`nonignorable fit`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Option
+
+from nonignorable._files import check_writable
+from nonignorable.cli.common import Input, Output, Sampling, assignments, make_model, with_groups
+
+
+def _setting(what: str) -> object:
+    return Option(help=what, metavar="NAME=VALUE")
+
+
+@with_groups
+def command(
+    *,
+    model: Annotated[str, Option(help="A name from `nonignorable models`.")],
+    source: Input,
+    option: Annotated[list[str] | None, _setting("An option of the model.")] = None,
+    prior: Annotated[list[str] | None, _setting("As in 'p_mean=Beta(alpha=2, beta=8)'.")] = None,
+    fix: Annotated[list[str] | None, _setting("Fix a hyperparameter.")] = None,
+    method: Annotated[Literal["bayes", "eb"], Option(help="Full or empirical Bayes.")] = "bayes",
+    optimizer: Annotated[Literal["direct", "em"], Option(help="For --method eb.")] = "direct",
+    objective: Annotated[
+        Literal["likelihood", "posterior"], Option(help="What --method eb maximises.")
+    ] = "likelihood",
+    sampling: Sampling,
+    var: Annotated[str, Option(help="The variable to summarise, such as p_sample.")] = "p",
+    prob: Annotated[float, Option(help="The intervals' probability.")] = 0.95,
+    kind: Annotated[Literal["eti", "hdi"], Option(help="Equal-tailed or highest-density.")] = "eti",
+    save: Annotated[Path | None, Option(help="Also save the whole fit to this file.")] = None,
+    target: Output,
+) -> None:
+    """Estimate each area's proportion with an interval, beside the direct estimate."""
+    from nonignorable.classical.direct import check_prob
+
+    check_prob(prob)
+    for written in (save, target.output):
+        if written is not None and check_writable(written) == source.file.resolve():
+            raise ValueError(f"{str(written)!r} is the input file. Write somewhere else.")
+    data = source.read()
+    result = sampling.fit(
+        make_model(model, option, prior),
+        data,
+        method=method,
+        optimizer=optimizer,
+        objective=objective,
+        hyperparameters=assignments(fix, "--fix"),
+    )
+    table = result._table(var, prob, kind)
+    if save is not None:
+        result.save(save)
+    target.write(table, ok=result.diagnostics.ok)

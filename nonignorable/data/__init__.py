@@ -1,0 +1,1 @@
+"""Validated tables of counts and of unit records, file reading, and published data."""

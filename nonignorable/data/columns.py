@@ -1,0 +1,169 @@
+"""Taking checked columns out of a user's frame, with errors that name row, area and column."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nonignorable._errors import DataError, listing, unknown
+
+type AreaColumns = str | Sequence[str]
+
+LINE = "line"
+"""A frame whose index has this name holds a file's line numbers, and errors cite those."""
+
+MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "."})
+"""What stands for a gap in a column of values. An area's label is never read this way."""
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    """Return a pandas frame with text column names, and any named index as columns."""
+    if isinstance(table, Mapping):
+        table = pd.DataFrame(table)
+    elif not isinstance(table, pd.DataFrame) and hasattr(table, "to_pandas"):
+        table = table.to_pandas()
+    if not isinstance(table, pd.DataFrame):
+        raise DataError(
+            f"Expected a data frame, not {type(table).__name__}. "
+            "For a file, use read_counts or read_units."
+        )
+    named = [name for name in table.index.names if name not in (None, LINE, *table.columns)]
+    frame = table.reset_index(named) if named else table
+    frame = frame.set_axis([str(name) for name in frame.columns], axis="columns")
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()].unique()
+        raise DataError(f"More than one column is named {listing(repeated)}. Rename or drop one.")
+    if len(frame) == 0:
+        raise DataError("The table has no rows.")
+    return frame if frame.index.name == LINE else frame.reset_index(drop=True)
+
+
+def find_column(frame: pd.DataFrame, name: str, role: str) -> str:
+    """Return the column called `name`, forgiving case and stray spaces where that is safe."""
+    if name in frame.columns:
+        return name
+    wanted = " ".join(str(name).split()).casefold()
+    alike = [found for found in frame.columns if " ".join(found.split()).casefold() == wanted]
+    if len(alike) > 1:
+        raise DataError(f"Columns {listing(alike)} could each be {name!r}. Give the exact name.")
+    if not alike:
+        advice = " If everyone responded, say so with responded=None." * (role == "responded")
+        raise DataError(f"For {role}: {unknown('column', name, frame.columns)}{advice}")
+    return alike[0]
+
+
+def find_roles(
+    frame: pd.DataFrame, area: AreaColumns, **others: str | None
+) -> tuple[list[str], dict[str, str]]:
+    """Return the area's columns, and the column of each other role that was given one."""
+    wanted = [area] if isinstance(area, str) else list(area or ())
+    if not wanted:
+        raise DataError("Name the column that holds the areas.")
+    keys = [find_column(frame, name, "area") for name in wanted]
+    roles = {
+        role: find_column(frame, name, role) for role, name in others.items() if name is not None
+    }
+    return keys, roles
+
+
+def label_text(label: Hashable) -> str:
+    """An area's label as one string, even when it is keyed by several columns."""
+    return " / ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+class Rows:
+    """A frame whose rows can be named in errors."""
+
+    def __init__(self, frame: pd.DataFrame, area: Sequence[str]) -> None:
+        self.frame = frame
+        self.area = list(area)
+
+    def name(self, position: int) -> str:
+        """Cite a row: its line in the file, or else its place in the frame counted from 1."""
+        index = self.frame.index
+        return f"line {index[position]}" if index.name == LINE else f"row {position + 1}"
+
+    def refuse(self, bad: Any, column: str, problem: str) -> None:
+        """Raise for the first of the `bad` rows, if there are any, and cite the others."""
+        positions = np.flatnonzero(np.asarray(bad))
+        if not positions.size:
+            return
+        first = int(positions[0])
+        place = self.name(first).capitalize()
+        if self.area and column not in self.area:
+            label = tuple(self.frame[key].iloc[first] for key in self.area)
+            place += f" (area {label_text(label)!r})"
+        cell = self.frame[column].iloc[first]
+        shown = "an empty cell" if pd.isna(cell) or not str(cell).strip() else repr(str(cell))
+        message = f"{place}, column {column!r}: {shown} {problem}."
+        if positions.size > 1:
+            others = ", ".join(self.name(int(position)) for position in positions[1:6])
+            rest = f" and {positions.size - 6} more" if positions.size > 6 else ""
+            message += f" Likewise {others}{rest}."
+        raise DataError(message)
+
+    def labels(self, column: str) -> pd.Index:
+        """The column's labels as typed, free of any categorical or nullable storage."""
+        values = self.frame[column]
+        codes, distinct = pd.factorize(values)
+        plain = pd.Index(list(distinct), tupleize_cols=False)
+        texts = [str(label) for label in plain]
+        blank = np.array([*(not text.strip() for text in texts), True])
+        self.refuse(
+            blank[codes],
+            column,
+            "is not a label. If pandas turned a code such as NA into a gap, read the file with "
+            "read_counts or read_units, which keep it",
+        )
+        if len(set(texts)) < len(texts):
+            raise DataError(
+                f"Column {column!r} holds the same label both as text and as a number. "
+                "Convert the column to one type."
+            )
+        return plain.take(codes).rename(column)
+
+    def areas(self) -> tuple[pd.Index, np.ndarray]:
+        """The distinct areas in order of appearance, and each row's position among them."""
+        levels = [self.labels(key) for key in self.area]
+        if len(levels) == 1:
+            codes, areas = pd.factorize(levels[0])
+            return areas.rename("area"), codes.astype(np.int64)
+        codes, areas = pd.factorize(pd.MultiIndex.from_arrays(levels))
+        return areas.set_names(self.area), codes.astype(np.int64)
+
+    def numbers(self, column: str) -> np.ndarray:
+        """The column as floats, with NaN for gaps. Anything else is refused."""
+        values = self.frame[column]
+        if pd.api.types.is_numeric_dtype(values):
+            numbers = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        else:
+            codes, words = distinct_words(values)
+            parsed = pd.to_numeric(words, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+            unread = np.isnan(parsed) & ~words.isin(MISSING_WORDS).to_numpy()
+            self.refuse(unread[codes], column, "is not a number")
+            numbers = parsed[codes]
+        self.refuse(np.isinf(numbers), column, "is not a finite number")
+        return numbers
+
+    def counts(self, column: str) -> np.ndarray:
+        """The column as whole, non-negative numbers. Nothing is rounded."""
+        numbers = self.numbers(column)
+        self.refuse(np.isnan(numbers), column, "is not a count. Write 0 if there were none")
+        self.refuse(numbers < 0, column, "is negative, and a count cannot be")
+        self.refuse(numbers != np.floor(numbers), column, "is not a whole number")
+        self.refuse(numbers > 2**53, column, "is too large to be a count")
+        return numbers.astype(np.int64)
+
+
+def distinct_words(values: pd.Series) -> tuple[np.ndarray, pd.Series]:
+    """Each row's position among the distinct values, and those as trimmed lower-case text."""
+    codes, distinct = pd.factorize(values)
+    # A gap has code -1, which picks the empty word at the end.
+    return codes, pd.Series([*(str(value).strip().casefold() for value in distinct), ""])
+
+
+def read_only(values: np.ndarray) -> np.ndarray:
+    """Lock an array, so that a validated table stays valid."""
+    values.flags.writeable = False
+    return values

@@ -1,0 +1,1 @@
+"""Fitting, diagnosing and saving. Nothing here names a model."""

@@ -1,0 +1,1 @@
+"""Numba kernels that sum and integrate areas out, and their PyTensor wrapper."""

@@ -1,0 +1,219 @@
+"""Each count model's likelihood with the areas summed out, and the draws that restore them.
+
+Every kernel takes `shapes`, a row of prior shapes for each setting of the hyperparameters, and
+`cells`, a row of (positive, negative, missing) for each area. Results are by setting and area.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nonignorable.models._numerics import ridge, trapezoid
+from nonignorable.models._numerics.special import (
+    gammainc,
+    inner,
+    kernel,
+    log_add,
+    log_beta,
+    log_beta_moment,
+    log_gamma_scale,
+    log_multinomial,
+)
+
+
+def is_large(cells: np.ndarray) -> np.ndarray:
+    """Which areas' Stasny likelihoods are quicker by quadrature than by the sum, and as sure."""
+    return (cells[:, 2] > 4000) & (cells[:, 0] + cells[:, 1] > 100)
+
+
+@inner
+def _usable(shapes: np.ndarray) -> bool:
+    for shape in shapes:  # noqa: SIM110 (Numba has no generator expressions)
+        if not 1e-60 < shape < 1e60:
+            return False
+    return True
+
+
+@inner
+def _coefficients(cells: np.ndarray) -> np.ndarray:
+    return np.array([log_multinomial(x, y, m) for x, y, m in cells])
+
+
+@kernel
+def ignorable(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
+    """Two beta-binomials. The shapes are those of p, then of the response rate."""
+    result = np.full((len(shapes), len(cells)), -np.inf)
+    coefficients = _coefficients(cells)
+    for row in range(len(shapes)):
+        if _usable(shapes[row]):
+            a, b, c, d = shapes[row]
+            for at in range(len(cells)):
+                x, y, m = cells[at]
+                moments = log_beta_moment(a, b, x, y) + log_beta_moment(c, d, x + y, m)
+                result[row, at] = coefficients[at] + moments
+    return result
+
+
+@inner
+def _sum_over_latent(shapes: np.ndarray, cells: np.ndarray, until: float) -> tuple[float, int]:
+    """Sum Stasny's terms over z, the positive nonrespondents, relative to the term at z = 0.
+
+    Returns the log of the sum. Summing stops at the z which takes that past `until`.
+    """
+    a, b, c1, d1, c0, d0 = shapes
+    x, y, m = cells
+    banked, offset, total, term = -math.inf, 0.0, 1.0, 1.0
+    limit = math.exp(until)
+    z = 0
+    while z < m and total <= limit:
+        left = m - z - 1
+        above = (left + 1) * (a + x + z) * (d1 + z) * (c0 + d0 + (y + left))
+        term *= above / ((z + 1) * (b + (y + left)) * (c1 + d1 + (x + z)) * (d0 + left))
+        total += term
+        z += 1
+        if not 1e-100 < term < 1e100:
+            banked = log_add(banked, offset + math.log(total))
+            offset, total, term = offset + math.log(term), 0.0, 1.0
+            if banked > until:
+                break
+            limit = math.exp(until - offset + math.log1p(-math.exp(banked - until)))
+    return log_add(banked, offset + math.log(total)), z
+
+
+@inner
+def _stasny_area(shapes: np.ndarray, cells: np.ndarray) -> tuple[ridge.Area, float]:
+    a, b = ridge.in_range(shapes[0], shapes[1])
+    c1, d1 = ridge.in_range(shapes[2], shapes[3])
+    c0, d0 = ridge.in_range(shapes[4], shapes[5])
+    x, y, m = cells
+    constant = -log_beta(a, b) - log_beta(c1, d1) - log_beta(c0, d0)
+    return (a + x, b + y, c1 + x, d1, c0 + y, d0, 0.0, m), constant
+
+
+@kernel
+def stasny(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
+    """The shapes are those of p, then of the positives' and the negatives' response rates."""
+    result = np.full((len(shapes), len(cells)), -np.inf)
+    coefficients = _coefficients(cells)
+    for row in range(len(shapes)):
+        if _usable(shapes[row]):
+            a, b, c1, d1, c0, d0 = shapes[row]
+            for at in range(len(cells)):
+                x, y, m = cells[at]
+                first = log_beta_moment(a, b, x, y + m) + log_beta_moment(c1, d1, x, 0.0)
+                first += log_beta_moment(c0, d0, y, m)
+                rest = _sum_over_latent(shapes[row], cells[at], math.inf)[0]
+                result[row, at] = coefficients[at] + first + rest
+    return result
+
+
+@kernel
+def stasny_large(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
+    """The same likelihood as `stasny`, at a cost that does not grow with the counts."""
+    result = np.full((len(shapes), len(cells)), -np.inf)
+    coefficients, work = _coefficients(cells), ridge.workspace()
+    tolerance = ridge.FINE_TOLERANCE if fine else ridge.TOLERANCE
+    for row in range(len(shapes)):
+        if _usable(shapes[row]):
+            for at in range(len(cells)):
+                area, constant = _stasny_area(shapes[row], cells[at])
+                integral = ridge.log_integral(area, tolerance, work)
+                result[row, at] = coefficients[at] + constant + integral
+    return result
+
+
+@kernel
+def stasny_latent(shapes: np.ndarray, cells: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    """The quantiles, at `uniforms`, of the number of positives among the nonrespondents."""
+    result = np.empty(uniforms.shape)
+    for row in range(len(shapes)):
+        for at in range(len(cells)):
+            whole = _sum_over_latent(shapes[row], cells[at], math.inf)[0]
+            until = whole + math.log(uniforms[row, at])
+            result[row, at] = _sum_over_latent(shapes[row], cells[at], until)[1]
+    return result
+
+
+@kernel
+def stasny_large_draws(shapes: np.ndarray, cells: np.ndarray, rng: Any) -> np.ndarray:
+    """Draw p, the two response rates and their ratio, along the last axis."""
+    result, work = np.empty((len(shapes), len(cells), 4)), ridge.workspace()
+    for row in range(len(shapes)):
+        for at in range(len(cells)):
+            area = _stasny_area(shapes[row], cells[at])[0]
+            result[row, at] = ridge.draw(area, work, rng)
+    return result
+
+
+@inner
+def _expansion_shapes(shapes: np.ndarray) -> tuple[float, float, float, float, float]:
+    a, b = ridge.in_range(shapes[0], shapes[1])
+    c, d = ridge.in_range(shapes[2], shapes[3])
+    return a, b, c, d, min(max(shapes[4], ridge.SMALLEST_SHAPE), ridge.LARGEST_CONCENTRATION)
+
+
+@inner
+def _kept_density(v: float, args: Any) -> float:
+    """The prior of v = log((1 - pi) / pi), times the chance that gamma is below 1 / pi."""
+    c, d, nu = args
+    softplus = math.log1p(math.exp(-abs(v)))
+    prior = (d * v if v < 0 else -c * v) - (c + d) * softplus
+    return prior + math.log(gammainc(nu, nu * (1 + math.exp(min(v, 600.0))), 0))
+
+
+_integrate_kept = trapezoid.integrator(_kept_density)
+
+
+@inner
+def _log_kept(c: float, d: float, nu: float, nodes: np.ndarray) -> float:
+    # Every area shares this term, so its error is multiplied: hence the tight tolerance.
+    scale = 1 / math.sqrt(1 + c * d / (c + d))
+    kept = _integrate_kept((c, d, nu), math.log(d / c), scale, 1e-5, 0.0, nodes)[0]
+    return kept - log_beta(c, d)
+
+
+@kernel
+def expansion_normaliser(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
+    """log Pr(gamma * pi < 1) before truncation, from the shapes of pi and nu, for each area."""
+    result, nodes = np.full((len(shapes), len(cells)), np.inf), np.empty(trapezoid.NODES)
+    for row in range(len(shapes)):
+        if _usable(shapes[row]):
+            c, d = ridge.in_range(shapes[row, 0], shapes[row, 1])
+            result[row] = _log_kept(c, d, shapes[row, 2], nodes)
+    return result
+
+
+@kernel
+def expansion(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
+    """The shapes are those of p, those of the negatives' response rate, and nu."""
+    result = np.full((len(shapes), len(cells)), -np.inf)
+    coefficients, work = _coefficients(cells), ridge.workspace()
+    tolerance = ridge.FINE_TOLERANCE if fine else ridge.TOLERANCE
+    for row in range(len(shapes)):
+        if _usable(shapes[row]):
+            a, b, c, d, nu = _expansion_shapes(shapes[row])
+            constant = log_gamma_scale(nu) - log_beta(a, b) - log_beta(c, d)
+            constant -= _log_kept(c, d, nu, work[0])
+            for at in range(len(cells)):
+                x, y, m = cells[at]
+                if x + y + m == 0:
+                    result[row, at] = 0.0
+                    continue
+                integral = ridge.log_integral(
+                    (a + x, b + y, x, 1.0, c + y, d, nu, m), tolerance, work
+                )
+                result[row, at] = coefficients[at] + constant + integral
+    return result
+
+
+@kernel
+def expansion_draws(shapes: np.ndarray, cells: np.ndarray, rng: Any) -> np.ndarray:
+    """Draw p, the two response rates and gamma, along the last axis."""
+    result, work = np.empty((len(shapes), len(cells), 4)), ridge.workspace()
+    for row in range(len(shapes)):
+        a, b, c, d, nu = _expansion_shapes(shapes[row])
+        for at in range(len(cells)):
+            x, y, m = cells[at]
+            result[row, at] = ridge.draw((a + x, b + y, x, 1.0, c + y, d, nu, m), work, rng)
+    return result

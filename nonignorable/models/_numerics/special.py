@@ -1,0 +1,79 @@
+"""Special functions that stay accurate when a concentration is huge."""
+
+import math
+
+from llvmlite import binding
+from numba import njit, types
+from numba.extending import get_cython_function_address
+
+inner = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+"""Compiles a helper, which is cached as part of each kernel that calls it."""
+
+kernel = njit(error_model="numpy", cache=True, nogil=True, no_cfunc_wrapper=True)
+"""Compiles an entry point, once per machine."""
+
+# Linking SciPy's function by name, not by address, is what lets Numba cache its callers.
+binding.add_symbol(
+    "nonignorable_gammainc", get_cython_function_address("scipy.special.cython_special", "gammainc")
+)
+gammainc = types.ExternalFunction(
+    "nonignorable_gammainc", types.float64(types.float64, types.float64, types.intc)
+)
+
+
+@inner
+def _stirling_remainder(x: float) -> float:
+    inverse_square = 1 / (x * x)
+    return (1 / 12 - (1 / 360 - inverse_square / 1260) * inverse_square) / x
+
+
+@inner
+def log_rising(base: float, steps: float) -> float:
+    """log(Gamma(base + steps) / Gamma(base)), without the cancellation of two log-gammas."""
+    if steps == 0:
+        return 0.0
+    if base < 20:
+        return math.lgamma(base + steps) - math.lgamma(base)
+    end = base + steps
+    leading = (base - 0.5) * math.log1p(steps / base) + steps * (math.log(end) - 1)
+    return leading + _stirling_remainder(end) - _stirling_remainder(base)
+
+
+@inner
+def log_beta(a: float, b: float) -> float:
+    """The log of the beta function."""
+    return math.lgamma(min(a, b)) - log_rising(max(a, b), min(a, b))
+
+
+@inner
+def log_beta_moment(a: float, b: float, ones: float, zeros: float) -> float:
+    """log E[x^ones (1 - x)^zeros] for x ~ Beta(a, b)."""
+    return log_rising(a, ones) + log_rising(b, zeros) - log_rising(a + b, ones + zeros)
+
+
+@inner
+def log_gamma_scale(nu: float) -> float:
+    """log(nu^nu exp(-nu) / Gamma(nu)): the Gamma(nu, nu) density at 1."""
+    if nu < 20:
+        return nu * (math.log(nu) - 1) - math.lgamma(nu)
+    return 0.5 * math.log(nu / (2 * math.pi)) - _stirling_remainder(nu)
+
+
+@inner
+def log_multinomial(first: float, second: float, third: float) -> float:
+    """The log of the trinomial coefficient."""
+    cells = math.lgamma(first + 1) + math.lgamma(second + 1) + math.lgamma(third + 1)
+    return math.lgamma(first + second + third + 1) - cells
+
+
+@inner
+def log_add(a: float, b: float) -> float:
+    """log(exp(a) + exp(b))."""
+    high = max(a, b)
+    return high if high == -math.inf else high + math.log1p(math.exp(min(a, b) - high))
+
+
+@inner
+def expit(x: float) -> float:
+    """The logistic function."""
+    return 1 / (1 + math.exp(-x))

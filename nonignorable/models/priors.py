@@ -1,0 +1,173 @@
+"""Priors as plain, checked data: a distribution's name and its numbers."""
+
+import ast
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from nonignorable._errors import unknown
+
+_FROM_PYMC = [
+    "Beta",
+    "Cauchy",
+    "Exponential",
+    "Gamma",
+    "HalfCauchy",
+    "HalfNormal",
+    "HalfStudentT",
+    "InverseGamma",
+    "Kumaraswamy",
+    "Laplace",
+    "Logistic",
+    "LogitNormal",
+    "LogNormal",
+    "Normal",
+    "Pareto",
+    "StudentT",
+    "Triangular",
+    "TruncatedNormal",
+    "Uniform",
+    "Weibull",
+]
+
+
+class _UniformShrinkage:
+    """Density scale / (scale + t)^2: the shrinkage factor scale / (scale + t) is uniform."""
+
+    def __new__(cls, name: str, scale: float = 1.0, **options: Any) -> Any:
+        transform = pm.distributions.transforms.log
+        return pm.CustomDist(name, scale, dist=cls._graph, default_transform=transform, **options)
+
+    @staticmethod
+    def _graph(scale: Any, size: Any) -> Any:
+        return pt.exp(pm.Logistic.dist(pt.log(scale), 1.0, size=size))
+
+
+_DISTRIBUTIONS = {name: getattr(pm, name) for name in _FROM_PYMC}
+_DISTRIBUTIONS["UniformShrinkage"] = _UniformShrinkage
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Prior:
+    """A prior distribution.
+
+    Parameters
+    ----------
+    distribution
+        The name of one of PyMC's common continuous distributions, or ``"UniformShrinkage"``,
+        whose density is ``scale / (scale + t)**2``.
+    **parameters
+        Numbers, under PyMC's names for them.
+
+    Examples
+    --------
+    >>> Prior("Beta", alpha=2, beta=8)
+    Beta(alpha=2, beta=8)
+    """
+
+    distribution: str
+    _parameters: tuple[tuple[str, float], ...]
+
+    def __init__(self, distribution: str, **parameters: float) -> None:
+        if distribution not in _DISTRIBUTIONS:
+            raise ValueError(unknown("distribution", distribution, _DISTRIBUTIONS))
+        for name, value in parameters.items():
+            if not isinstance(value, int | float | np.integer | np.floating) or np.isnan(value):
+                raise ValueError(f"{distribution}'s {name} must be a number, not {value!r}.")
+        object.__setattr__(self, "distribution", distribution)
+        object.__setattr__(self, "_parameters", tuple((k, float(v)) for k, v in parameters.items()))
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The distribution's parameters."""
+        return dict(self._parameters)
+
+    def variable(self, name: str, dims: str | tuple[str, ...] | None = None) -> Any:
+        """Declare a variable with this prior in the enclosing PyMC model."""
+        return _DISTRIBUTIONS[self.distribution](name, **self.parameters, dims=dims)
+
+    def _draw(self, rng: np.random.Generator, size: int = 1) -> np.ndarray:
+        with pm.Model(model=None, coords={"size": range(size)}):
+            variable = self.variable("prior", "size")
+        return pm.draw(variable, random_seed=int(rng.integers(2**32)), mode="FAST_COMPILE")
+
+    @cached_property
+    def _support(self) -> tuple[float, float]:
+        """The ends of the range of values. Working them out also proves the parameters valid."""
+        try:
+            with pm.Model(model=None) as model:
+                variable = self.variable("prior")
+            density = model.logp().eval(model.initial_point(), mode="FAST_COMPILE")
+            if not np.isfinite(density):
+                raise ValueError("its parameters are out of range")
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{self!r} is not a usable prior: {error}".splitlines()[0]) from error
+        transform = model.rvs_to_transforms[variable]
+        if transform is None:
+            return -np.inf, np.inf
+        ends = transform.backward(pt.as_tensor(np.array([-np.inf, np.inf])), *variable.owner.inputs)
+        low, high = sorted(ends.eval(mode="FAST_COMPILE"))
+        return float(low), float(high)
+
+    def __repr__(self) -> str:
+        numbers = (f"{name}={value!r}".removesuffix(".0") for name, value in self._parameters)
+        return f"{self.distribution}({', '.join(numbers)})"
+
+
+def as_prior(given: object) -> Prior:
+    """Accept a Prior, or its printed form such as ``"Beta(alpha=2, beta=8)"``. No code is run."""
+    if isinstance(given, Prior):
+        return given
+    if isinstance(given, str):
+        try:
+            call = ast.parse(given.strip(), mode="eval").body
+            if isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and not call.args:
+                values = {str(word.arg): float(ast.unparse(word.value)) for word in call.keywords}
+            else:
+                raise ValueError(given)
+        except (SyntaxError, ValueError):
+            pass
+        else:
+            return Prior(call.func.id, **values)
+    raise ValueError(
+        f"{given!r} is not a prior. Write one as ni.Prior('Beta', alpha=2, beta=8), or as the "
+        "text 'Beta(alpha=2, beta=8)'. To fix a value instead, give fit hyperparameters={...}."
+    )
+
+
+class Priors(Mapping[str, Prior]):
+    """A model's priors by name: its defaults, with the user's choices checked and laid over."""
+
+    def __init__(self, defaults: Mapping[str, Prior], chosen: Mapping[str, object]) -> None:
+        self._priors = dict(defaults)
+        for name, given in chosen.items():
+            if name not in defaults:
+                raise ValueError(unknown("prior named", name, defaults))
+            prior = self._priors[name] = as_prior(given)
+            if prior != defaults[name]:
+                (low, high), (least, most) = prior._support, defaults[name]._support
+                if low < least or high > most:
+                    raise ValueError(
+                        f"{name} lies between {least:g} and {most:g}, but {prior!r} runs from "
+                        f"{low:g} to {high:g}. Choose a prior that stays in range."
+                    )
+
+    def __getitem__(self, name: str) -> Prior:
+        return self._priors[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._priors)
+
+    def __len__(self) -> int:
+        return len(self._priors)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._priors)

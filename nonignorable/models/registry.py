@@ -1,0 +1,43 @@
+"""Models by name. The command line, saved files and the shared tests all follow this."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from nonignorable._errors import unknown
+
+if TYPE_CHECKING:
+    from nonignorable.models.base import Model
+
+BUILT_IN = {
+    "ignorable": "ignorable.Ignorable",
+    "stasny": "stasny.Stasny",
+    "expansion": "expansion.Expansion",
+}
+
+_added: dict[str, type["Model"]] = {}
+
+
+def names() -> list[str]:
+    """The names of the registered models."""
+    return [*BUILT_IN, *_added]
+
+
+def get(name: str) -> type["Model"]:
+    """The model class registered under `name`."""
+    if name in _added:
+        return _added[name]
+    plain = name.casefold().replace("_", "").replace("-", "")
+    for known, place in BUILT_IN.items():
+        if plain == known.replace("-", ""):
+            module, attribute = place.split(".")
+            return getattr(import_module(f"nonignorable.models.{module}"), attribute)
+    raise ValueError(unknown("model", name, names()))
+
+
+def register[M: "Model"](model: type[M]) -> type[M]:
+    """Add your own model class under its `name`, so that saved fits of it open whole."""
+    name = vars(model).get("name")
+    if not isinstance(name, str) or name in BUILT_IN:
+        raise ValueError(f"Give {model.__name__} a `name` of its own before registering it.")
+    _added[name] = model
+    return model
