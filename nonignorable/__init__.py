@@ -16,6 +16,7 @@ from nonignorable._version import __version__
 _MODULES = {
     "datasets": "data.datasets",
     "models": "models",
+    "studies": "studies",
 }
 
 _NAMES = {
@@ -28,6 +29,13 @@ _NAMES = {
     "read_counts": "data.reading",
     "read_units": "data.reading",
     "direct": "classical.direct",
+    "bounds": "classical.bounds",
+    "cautious_intervals": "classical.bounds",
+    "common_ratio_bounds": "classical.bounds",
+    "joint_bounds": "classical.bounds",
+    "combine_surveys": "classical.combine",
+    "screen_weights": "classical.screening",
+    "weighted_direct": "classical.weighted",
     "Prior": "models.priors",
     "Diagnostics": "inference.diagnostics",
     "Fit": "inference.result",
@@ -35,6 +43,27 @@ _NAMES = {
     "Optimum": "inference.optimum",
     "fit": "inference.fitting",
     "load": "inference.result",
+    "imprecise_eb": "analysis.imprecise",
+    "sensitivity": "analysis.sensitivity",
+    "tipping_points": "analysis.sensitivity",
+    "hyperparameter_grid": "analysis.priors",
+    "prior_sensitivity": "analysis.priors",
+    "Score": "analysis.scores",
+    "loo": "analysis.scores",
+    "waic": "analysis.scores",
+    "compare": "analysis.comparison",
+    "deleted_residuals": "analysis.residuals",
+    "ignorability_test": "analysis.residuals",
+    "posterior_check": "analysis.checks",
+    "prior_check": "analysis.checks",
+    "aggregate": "analysis.derived",
+    "differences": "analysis.derived",
+    "exceedance": "analysis.derived",
+    "ranks": "analysis.derived",
+    "forecast": "analysis.forecast",
+    "predict_mean": "analysis.prediction",
+    "predict_quantiles": "analysis.prediction",
+    "predict_share": "analysis.prediction",
 }
 
 __all__ = ["__version__", *_MODULES, *_NAMES]

@@ -106,7 +106,7 @@ class Units:
         self._options: dict[str, Any] = {"area": keys, **roles}
 
     def counts(self) -> Counts:
-        """Count a binary outcome by area, and by period if there are periods. Weights play no part."""
+        """Count a binary outcome by area, and by any period. Weights play no part."""
         levels = [
             self.areas.get_level_values(i).take(self._codes) for i in range(self.areas.nlevels)
         ]

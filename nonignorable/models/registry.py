@@ -12,6 +12,12 @@ BUILT_IN = {
     "ignorable": "ignorable.Ignorable",
     "stasny": "stasny.Stasny",
     "expansion": "expansion.Expansion",
+    "shift": "shift.Shift",
+    "homogeneous-selection": "homogeneous_selection.HomogeneousSelection",
+    "heterogeneous-selection": "heterogeneous_selection.HeterogeneousSelection",
+    "spline-selection": "spline_selection.SplineSelection",
+    "robust-propensity": "robust_propensity.RobustPropensity",
+    "repeated": "repeated.Repeated",
 }
 
 _added: dict[str, type["Model"]] = {}

@@ -22,7 +22,7 @@ from nonignorable.models._numerics.special import expit, inner, log_add, log_bet
 type Area = tuple[float, float, float, float, float, float, float, float]
 
 TOLERANCE = 0.02
-"""Gives log likelihoods typically good to 1e-4, and at worst to about 1e-2, which is ample for sampling."""
+"""Gives log likelihoods typically good to 1e-4, and seldom worse than 1e-2."""
 
 FINE_TOLERANCE = 1e-4
 """Gives log likelihoods smooth enough to differentiate numerically."""
