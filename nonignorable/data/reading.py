@@ -1,13 +1,15 @@
 """Reading users' files."""
 
 import os
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
 
 from nonignorable._errors import DataError
 from nonignorable._files import PathLike
-from nonignorable.data.columns import LINE
+from nonignorable.data.columns import LINE, Rows
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Units
 
@@ -20,6 +22,23 @@ def read_table(path: PathLike) -> pd.DataFrame:
     except (OSError, ValueError) as error:
         raise DataError(f"Cannot read {os.fspath(path)!r} as UTF-8 CSV: {error}") from error
     return frame.set_axis(pd.RangeIndex(2, len(frame) + 2, name=LINE))
+
+
+def read_frame(
+    path: PathLike, labels: Sequence[str] = (), *, expected: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Read a file as a plain frame, indexed by line so that `Rows` cites lines in errors.
+
+    The columns named in `labels` stay text, and others become numbers if they hold numbers.
+    Those in `labels` and `expected` take the spelling given there, if the file has them.
+    """
+    frame = read_table(path)
+    wanted = {" ".join(name.split()).casefold(): name for name in (*labels, *expected)}
+    frame = frame.rename(columns=lambda name: wanted.get(" ".join(name.split()).casefold(), name))
+    for name in frame.columns.difference(list(labels)):
+        with suppress(DataError):
+            frame[name] = Rows(frame, ()).numbers(name)
+    return frame
 
 
 def read_counts(path: PathLike, **columns: Any) -> Counts:
