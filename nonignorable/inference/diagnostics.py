@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from arviz_stats.base import array_stats
 
-from nonignorable._threads import pieces
+from nonignorable.inference import mixing
 
 MOST_RHAT = 1.01
 LEAST_ESS = 400
@@ -58,36 +57,25 @@ class Diagnostics:
         return "\n- ".join([heading, *self.problems])
 
 
-def _figures(draws: np.ndarray) -> np.ndarray:
-    """R-hat, bulk ESS and tail ESS for each of (series, chain, draw)."""
-    with np.errstate(all="ignore"):
-        rhat = array_stats.rhat(draws) if draws.shape[1] > 1 else np.full(len(draws), np.nan)
-        bulk = array_stats.ess(draws, method="bulk")
-        tail = array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
-    return np.array([rhat, bulk, tail])
-
-
 def _worst(
     posterior: xr.Dataset, names: Iterable[str], sampled: Iterable[str]
 ) -> list[tuple[float, str]]:
     """The worst R-hat, bulk ESS and tail ESS, each with the place where it occurs."""
     worst = [(-np.inf, ""), (np.inf, ""), (np.inf, "")]
+    stuck, exact = [[np.inf], [0], [0]], [[1], [np.inf], [np.inf]]
     for name in names:
         variable = posterior[name].transpose(..., "chain", "draw")
+        if not variable.size:
+            continue
         series = variable.values.reshape(-1, *variable.shape[-2:])
-        for rows in pieces(len(series), 1, 200):
-            part = np.ascontiguousarray(series[rows])
-            figures = _figures(part)
-            # A derived value may be known exactly, but a sampled one that never moved is stuck.
-            constant = np.ptp(part, axis=(1, 2)) == 0
-            figures[:, constant] = (
-                [[np.inf], [0], [0]] if name in sampled else [[1], [np.inf], [np.inf]]
-            )
-            figures = np.where(np.isnan(figures), [[np.inf], [0], [0]], figures)
-            for kind, sign in enumerate((1, -1, -1)):
-                at = int(np.argmax(sign * figures[kind]))
-                if sign * figures[kind, at] > sign * worst[kind][0]:
-                    worst[kind] = (float(figures[kind, at]), _place(variable, rows.start + at))
+        figures = mixing.figures(series)
+        # A derived value may be known exactly, but a sampled one that never moved is stuck.
+        figures[:, np.ptp(series, axis=(1, 2)) == 0] = stuck if name in sampled else exact
+        figures = np.where(np.isnan(figures), stuck, figures)
+        for kind, sign in enumerate((1, -1, -1)):
+            at = int(np.argmax(sign * figures[kind]))
+            if sign * figures[kind, at] > sign * worst[kind][0]:
+                worst[kind] = (float(figures[kind, at]), _place(variable, at))
     return worst
 
 
