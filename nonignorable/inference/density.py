@@ -13,7 +13,7 @@ from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.compile import Mode
 from pytensor.graph import rewrite_graph, vectorize_graph
-from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from nonignorable._errors import listing
 from nonignorable._threads import pieces
@@ -31,6 +31,13 @@ def without_checks(outputs: list[Any]) -> list[Any]:
     return rewrite_graph(outputs, include=("canonicalize", "stabilize"))
 
 
+@node_rewriter([pt.softplus])
+def _softplus_by_ufuncs(_: Any, node: Any) -> list[Any]:
+    """Interpreted, PyTensor's softplus makes one Python call for each element."""
+    (x,) = node.inputs
+    return [(pt.maximum(x, 0) + pt.log1p(pt.exp(-pt.abs(x)))).astype(node.outputs[0].dtype)]
+
+
 def _plain(inputs: list[Any], data: list[Any], outputs: list[Any]) -> Any:
     return pytensor.function([*inputs, *data], outputs, _INTERPRETED, on_unused_input="ignore")
 
@@ -43,6 +50,7 @@ def _batched(inputs: list[Any], data: list[Any], outputs: list[Any]) -> Any:
         pt.broadcast_to(new, (batches[0].shape[0], *new.shape)) if new.ndim == old.ndim else new
         for old, new in zip(outputs, vectorised, strict=True)
     ]
+    whole = rewrite_graph(whole, include=(), custom_rewrite=in2out(_softplus_by_ufuncs))
     return _plain(batches, data, whole)
 
 

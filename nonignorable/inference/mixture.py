@@ -1,12 +1,59 @@
 """A mixture of multivariate Student-t distributions, fitted to weighted points."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numba import njit
 from scipy.special import gammaln
 
-_FREEDOM = 6.0
-_EM_STEPS = 12
+_FREEDOM = 6
+_EM_STEPS = 10
+_BLOCK = 512
+
+
+@njit(error_model="numpy", cache=True, nogil=True, fastmath={"contract", "reassoc"})
+def _densities(
+    columns: np.ndarray,
+    centres: np.ndarray,
+    inverses: np.ndarray,
+    heights: np.ndarray,
+    pulls: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The density at points (d, n), and each component's part of it (k, n) if `pulls` has room.
+
+    `pulls` is filled with each part over its 1 + distance^2 / freedom, which is EM's weight.
+    """
+    size, count = columns.shape
+    density, parts = np.zeros(count), np.empty(pulls.shape)
+    whitened, nearness, part = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
+    for start in range(0, count, _BLOCK):
+        width = min(_BLOCK, count - start)
+        for k in range(len(heights)):
+            nearness[:] = _FREEDOM
+            for i in range(size):
+                whitened[:] = 0.0
+                for j in range(i + 1):
+                    factor, centre, row = inverses[k, i, j], centres[k, j], columns[j, start:]
+                    for at in range(width):
+                        whitened[at] += factor * (row[at] - centre)
+                for at in range(width):
+                    nearness[at] += whitened[at] * whitened[at]
+            for at in range(width):
+                nearness[at] = _FREEDOM / nearness[at]
+                part[at] = heights[k] * (math.sqrt(nearness[at]) if size % 2 else 1.0)
+            for _ in range((_FREEDOM + size) // 2):
+                for at in range(width):
+                    part[at] *= nearness[at]
+            total = density[start:]
+            for at in range(width):
+                total[at] += part[at]
+            if len(pulls):
+                own, pull = parts[k, start:], pulls[k, start:]
+                for at in range(width):
+                    own[at], pull[at] = part[at], part[at] * nearness[at]
+    return density, parts
 
 
 @dataclass(frozen=True)
@@ -24,22 +71,20 @@ class Mixture:
         noise *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (count, 1)))
         return self.centres[which] + np.einsum("nij,nj->ni", self.factors[which], noise)
 
-    def _terms(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each component's share of the density (k, n), and its 1 + distance^2 / freedom."""
-        count, size = self.centres.shape
+    @cached_property
+    def _whitening(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each component's centre, inverse factor, and share times its density at the centre."""
+        size = self.centres.shape[1]
         inverse = np.linalg.inv(self.factors)
-        whitened = (inverse.reshape(-1, size) @ points.T).reshape(count, size, -1)
-        whitened -= inverse @ self.centres[:, :, None]
-        spread = 1 + np.einsum("kdn,kdn->kn", whitened, whitened) / _FREEDOM
-        power = (_FREEDOM + size) / 2
-        constant = gammaln(power) - gammaln(_FREEDOM / 2) - size / 2 * np.log(_FREEDOM * np.pi)
+        constant = gammaln((_FREEDOM + size) / 2) - gammaln(_FREEDOM / 2)
+        constant -= size / 2 * np.log(_FREEDOM * np.pi)
         heights = self.shares * np.exp(constant) * inverse.diagonal(axis1=1, axis2=2).prod(axis=1)
-        return heights[:, None] * np.exp(-power * np.log(spread)), spread
+        return np.array(self.centres, order="C"), np.array(inverse, order="C"), heights
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """The log density at each point."""
-        parts = np.array_split(points, 1 + len(points) // 2000)
-        return np.log(np.concatenate([self._terms(part)[0].sum(axis=0) for part in parts]) + 1e-300)
+        columns = np.array(points.T, order="C")
+        return np.log(_densities(columns, *self._whitening, np.empty((0, 0)))[0] + 1e-300)
 
 
 def blend(mixtures: list[Mixture], shares: list[float]) -> Mixture:
@@ -69,27 +114,31 @@ def fit(points: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Gene
     origin, factor = _moments(points, weights)
     points = (points - origin) @ np.linalg.inv(factor).T
     size, effective = points.shape[1], 1 / (weights @ weights)
-    products = (points[:, :, None] * points[:, None, :]).reshape(len(points), -1)
+    columns = np.array(points.T, order="C")
+    padded, (rows, others) = np.vstack([np.ones(len(points)), columns]), np.triu_indices(size + 1)
+    products = padded[rows] * padded[others]
 
     # Seeding each centre far from the others gives a small mode a component of its own.
     chosen, distance = [], np.ones(len(points))
     for _ in range(count):
-        chance = weights * distance
-        chosen.append(rng.choice(len(points), p=chance / chance.sum()))
-        to_new = ((points - points[chosen[-1]]) ** 2).sum(axis=1) + 1e-12
+        chance = np.cumsum(weights * distance)
+        chosen.append(int(np.searchsorted(chance, rng.random() * chance[-1])))
+        to_new = ((columns - columns[:, chosen[-1], None]) ** 2).sum(axis=0) + 1e-12
         distance = np.minimum(distance, to_new) if len(chosen) > 1 else to_new
     factors = np.tile(0.7 * np.eye(size), (count, 1, 1))
     mixture = Mixture(np.full(count, 1 / count), points[chosen], factors)
 
     for _ in range(_EM_STEPS):
-        terms, spread = mixture._terms(points)
-        belonging = terms * (weights / (terms.sum(axis=0) + 1e-300))
-        alive = belonging.sum(axis=1) * effective > 1
-        shares = belonging[alive].sum(axis=1)
-        pull = belonging[alive] / spread[alive]
-        pull /= pull.sum(axis=1, keepdims=True)
-        centres = pull @ points
-        scales = (pull @ products).reshape(-1, size, size) - centres[:, :, None] * centres[:, None]
+        pulls = np.empty((len(mixture.shares), len(points)))
+        density, parts = _densities(columns, *mixture._whitening, pulls)
+        scaled = weights / (density + 1e-300)
+        shares = parts @ scaled
+        alive = shares * effective > 1
+        shares, sums = shares[alive], (pulls @ (products * scaled).T)[alive]
+        moments = np.empty((len(shares), size + 1, size + 1))
+        moments[:, rows, others] = moments[:, others, rows] = sums / sums[:, :1]
+        centres = moments[:, 0, 1:]
+        scales = moments[:, 1:, 1:] - centres[:, :, None] * centres[:, None]
         # A component resting on few points leans on the others' shape, so it cannot collapse.
         lean = (size / (size + shares * effective))[:, None, None]
         scales = (1 - lean) * scales + lean * np.tensordot(shares, scales, 1) + 1e-10 * np.eye(size)
