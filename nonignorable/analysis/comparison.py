@@ -1,0 +1,265 @@
+"""Ranking fits of the same data by how well they predict an area that they have not seen."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from nonignorable._errors import (
+    ConvergenceWarning,
+    DataError,
+    EstimateWarning,
+    listing,
+    unknown,
+    warn,
+)
+from nonignorable._progress import Report, progress_bar
+from nonignorable._threads import using_cores
+from nonignorable.analysis import leave_out, scores
+from nonignorable.analysis.display import as_html, as_text
+from nonignorable.analysis.leave_out import Refit
+from nonignorable.analysis.scores import Score
+from nonignorable.data.columns import label_text
+from nonignorable.data.counts import Counts
+from nonignorable.data.units import Data, Units
+from nonignorable.inference.result import Fit
+
+_SMALL_DIFFERENCE = 4.0
+"""Below this, a difference's standard error is itself unreliable (Sivula and others, 2020)."""
+
+
+class Comparison(pd.DataFrame):
+    """The table that `compare` returns, which prints with what a reader must know of it."""
+
+    _metadata: ClassVar = ["criterion", "notes", "scores", "pointwise"]
+
+    criterion: str = ""
+    notes: tuple[str, ...] = ()
+    scores: Mapping[Any, Score] | None = None
+    pointwise: pd.DataFrame | None = None
+
+    @property
+    def _constructor(self) -> type["Comparison"]:
+        return Comparison
+
+    def __repr__(self) -> str:
+        return as_text([pd.DataFrame(self), *self.notes])
+
+    def _repr_html_(self) -> str:
+        return as_html([pd.DataFrame(self), *self.notes])
+
+
+def compare(
+    fits: Mapping[str, Fit] | Iterable[Fit],
+    *,
+    criterion: str = "loo",
+    refit: Refit = True,
+    cores: int | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Rank fits of the same data by their predictions of each area from the others.
+
+    A better score cannot establish the missingness mechanism: it judges only what was observed.
+
+    Parameters
+    ----------
+    fits
+        Fits by name, or a list of fits of different models. Their rows may be in any order.
+    criterion
+        ``"loo"`` or ``"waic"``.
+    refit, cores, progress
+        As in `loo`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By model, best first: ``elpd`` and its ``se``; ``elpd_diff``, the difference from the best
+        (zero or negative), and its ``diff_se``; ``effective_parameters``; the numbers of areas
+        ``refitted`` and ``unreliable``; and ``diagnostics_ok``. The table also has the attributes
+        ``criterion``, ``notes``, ``scores`` (each fit's own `Score`) and ``pointwise`` (elpd by
+        area and model, on the common likelihood).
+
+    Raises
+    ------
+    DataError
+        If the fits are of different data.
+    ValueError
+        If the models' likelihoods are of different things.
+
+    Examples
+    --------
+    >>> import nonignorable as ni
+    >>> fits = [ni.fit(name, ni.datasets.ncs(), seed=1) for name in ("stasny", "ignorable")]
+    >>> list(ni.compare(fits).index)
+    ['ignorable', 'stasny']
+    """
+    with using_cores(cores), progress_bar(progress) as report:
+        table = ranked(fits, criterion, refit, report)
+    for name, score in (table.scores or {}).items():
+        for problem in score.problems:
+            warn(f"{name}: {problem}", ConvergenceWarning)
+        for caution in score.cautions:
+            warn(f"{name}: {caution}", EstimateWarning)
+    return table
+
+
+def ranked(
+    given: Mapping[str, Fit] | Iterable[Fit], criterion: str, refit: Refit, report: Report
+) -> Comparison:
+    """`compare`, without warning."""
+    if criterion not in scores.CRITERIA:
+        raise ValueError(unknown("criterion", criterion, scores.CRITERIA))
+    fits = _by_name(given)
+    names = list(fits)
+    for at, name in enumerate(names):
+        leave_out.area_log_likelihood(fits[name])
+        for earlier in names[:at]:
+            if difference := _difference(fits[earlier].data, fits[name].data):
+                raise DataError(
+                    f"{earlier!r} and {name!r} were fitted to different data, so their scores "
+                    f"cannot be compared: {difference}."
+                )
+    richest, lifts = _common_likelihood(fits)
+
+    found = {
+        name: scores.leave_one_out(fit, refit, report)
+        if criterion == "loo"
+        else scores.widely_applicable(fit)
+        for name, fit in fits.items()
+    }
+    areas = fits[names[0]].data.areas
+    columns = [
+        _aligned(found[name].pointwise["elpd"].to_numpy(), fits[name].data.areas, areas)
+        + (_aligned(lifts[name], fits[richest].data.areas, areas) if name in lifts else 0.0)
+        for name in names
+    ]
+    models = pd.Index(names, name="model", tupleize_cols=False)
+    pointwise = pd.DataFrame(np.column_stack(columns), index=areas, columns=models)
+    pointwise = pointwise.iloc[:, np.argsort(-pointwise.sum().to_numpy(), kind="stable")]
+    gaps = pointwise.sub(pointwise.iloc[:, 0], axis="index")
+    ordered = [found[name] for name in pointwise.columns]
+    table = Comparison(
+        {
+            "elpd": pointwise.sum(),
+            "se": pointwise.apply(scores.total_error),
+            "elpd_diff": gaps.sum(),
+            "diff_se": gaps.apply(scores.total_error),
+            "effective_parameters": [score.effective_parameters for score in ordered],
+            "refitted": [int(np.sum(score.pointwise.get("refitted", 0))) for score in ordered],
+            "unreliable": [
+                int((~score.pointwise["reliable"] & score.pointwise["elpd"].notna()).sum())
+                for score in ordered
+            ],
+            "diagnostics_ok": [score.diagnostics_ok for score in ordered],
+        },
+        index=pointwise.columns,
+    )
+    table.criterion, table.scores, table.pointwise = criterion, found, pointwise
+    table.notes = _notes(table, found, fits[richest].model._scores(), list(lifts))
+    return table
+
+
+def _by_name(given: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:
+    listed = [given] if isinstance(given, Fit) else list(given)
+    for fit in given.values() if isinstance(given, Mapping) else listed:
+        leave_out.check_fit(fit)
+    if len(listed) < 2:
+        raise ValueError("Give at least two fits, as in compare({'a': fit_a, 'b': fit_b}).")
+    if isinstance(given, Mapping):
+        return dict(given)
+    fits = {fit.model.name: fit for fit in listed if isinstance(fit, Fit)}
+    if len(fits) < len(listed):
+        raise ValueError("Two fits are of one model. Name them, as in {'a': fit_a, 'b': fit_b}.")
+    return fits
+
+
+def _aligned(values: np.ndarray, areas: pd.Index, wanted: pd.Index) -> np.ndarray:
+    """The values in the order of `wanted`, blank for an unsampled area that `areas` lacks."""
+    by_label = dict(zip(map(_key, areas), values, strict=True))
+    return np.array([by_label.get(_key(label), np.nan) for label in wanted])
+
+
+def _key(label: Any) -> tuple[str, ...]:
+    """A label as text, so that a code read from a file matches the same code as a number."""
+    return tuple(map(str, label if isinstance(label, tuple) else [label]))
+
+
+def _observations(data: Data, columns: list[np.ndarray]) -> dict[tuple[str, ...], np.ndarray]:
+    """What was observed in each sampled area and period, in an order that ignores the rows'."""
+    rows: dict[tuple[str, ...], list[int]] = {}
+    keys = [_key(label) for label in data.areas]
+    periods = [()] * len(data) if data.period is None else list(map(_key, data.period))
+    for at in (
+        np.flatnonzero(data.sampled).tolist() if isinstance(data, Counts) else range(len(data))
+    ):
+        rows.setdefault(keys[data._codes[at]] + periods[at], []).append(at)
+    table = np.column_stack(columns)
+    return {key: table[at][np.lexsort(table[at].T[::-1])] for key, at in rows.items()}
+
+
+def _difference(first: Data, second: Data) -> str | None:
+    """How the observations differ, if they do. Covariates are a model's choice, and may."""
+    if isinstance(first, Units) and isinstance(second, Units):
+        what, weighted = "records", first.weight is not None and second.weight is not None
+        one, other = (
+            _observations(u, [u.outcome, *([u.weight / np.max(u.weight)] if weighted else [])])
+            for u in (first, second)
+        )
+    else:
+        what, tables = "counts", []
+        for data in (first, second):
+            counts = data.counts() if isinstance(data, Units) else data
+            columns = [counts.sampled, counts.responded, counts.positive]
+            for extra in (counts.followed_up, counts.followed_up_positive):
+                columns.append(np.zeros(len(counts)) if extra is None else extra)
+            tables.append(_observations(counts, columns))
+        one, other = tables
+    if alone := sorted(one.keys() ^ other.keys()):
+        return f"only one of them has {listing(map(label_text, alone))}"
+    tolerance = 1e-9 if what == "records" else 0.0
+    changed = [
+        label_text(key)
+        for key, values in one.items()
+        if values.shape != other[key].shape
+        or not np.allclose(values, other[key], rtol=tolerance, atol=0, equal_nan=True)
+    ]
+    return f"the {what} differ in {listing(changed)}" if changed else None
+
+
+def _common_likelihood(fits: dict[str, Fit]) -> tuple[str, dict[str, np.ndarray]]:
+    """The fit whose likelihood all can be put on, and what that adds to each simpler one."""
+    for name, fit in fits.items():
+        lifts = {
+            other_name: fit.model._lift(fit.data, other.model, other.data)
+            for other_name, other in fits.items()
+            if other.model._scores() != fit.model._scores()
+        }
+        if all(lift is not None for lift in lifts.values()):
+            return name, {other: np.asarray(lift) for other, lift in lifts.items()}
+    told = "; ".join(f"{name!r} scores {fit.model._scores()}" for name, fit in fits.items())
+    raise ValueError(f"These likelihoods are of different things, and cannot be compared: {told}.")
+
+
+def _notes(
+    table: Comparison, found: dict[str, Score], scored: str, lifted: list[str]
+) -> tuple[str, ...]:
+    notes = [f"{scores.CRITERIA[table.criterion]}, scoring {scored}. Higher is better."]
+    if lifted:
+        notes.append(
+            f"The score of {listing(lifted)} includes a term for the part of these data that the "
+            "model leaves out, so it differs from that of the fit alone."
+        )
+    rest = table.iloc[1:]
+    close = rest.index[-rest["elpd_diff"] < np.maximum(2 * rest["diff_se"], _SMALL_DIFFERENCE)]
+    if len(close):
+        notes.append(
+            f"These data do not separate {listing(close)} from {str(table.index[0])!r}: the "
+            f"difference is under {_SMALL_DIFFERENCE:g}, or under two standard errors."
+        )
+    remarks: dict[str, list[str]] = {}
+    for name, score in found.items():
+        for remark in (*score.problems, *score.cautions, *score.notes):
+            remarks.setdefault(remark, []).append(str(name))
+    notes += [f"{', '.join(names)}: {remark}" for remark, names in remarks.items()]
+    return (*notes, scores.CAVEAT)

@@ -1,0 +1,93 @@
+"""`nonignorable compare`."""
+
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from typer import Option
+
+from nonignorable._errors import listing, unknown
+from nonignorable._files import check_writable
+from nonignorable.cli.common import Input, Output, Sampling, make_model, say, with_groups
+
+if TYPE_CHECKING:
+    from nonignorable.models.base import Model
+
+_USUAL = ("ignorable", "stasny", "expansion")
+
+
+def _setting(what: str) -> object:
+    return Option(help=what, metavar="MODEL.NAME=VALUE")
+
+
+@with_groups
+def command(
+    *,
+    source: Input,
+    model: Annotated[
+        list[str] | None,
+        Option(
+            help="A model, or LABEL=MODEL to compare one model with itself under other settings. "
+            f"Repeat it, or use commas. Default: {', '.join(_USUAL)}."
+        ),
+    ] = None,
+    option: Annotated[list[str] | None, _setting("An option of one of the models.")] = None,
+    prior: Annotated[list[str] | None, _setting("A prior of one of the models.")] = None,
+    method: Annotated[Literal["bayes", "eb"], Option(help="Full or empirical Bayes.")] = "bayes",
+    criterion: Annotated[Literal["loo", "waic"], Option(help="How to score.")] = "loo",
+    refit: Annotated[bool, Option(help="Refit without an area whose Pareto k is high.")] = True,
+    sampling: Sampling,
+    target: Output,
+) -> None:
+    """Rank models by how well they predict each area from the others.
+
+    A better score cannot establish the missingness mechanism.
+    """
+    if target.output is not None and check_writable(target.output) == source.file.resolve():
+        raise ValueError(f"{str(target.output)!r} is the input file. Write somewhere else.")
+    if method == "eb" and criterion == "loo" and not refit:
+        raise ValueError(
+            "Empirical Bayes can leave an area out only by refitting: drop --no-refit."
+        )
+    data = source.read()
+    models = _models(model or list(_USUAL), option or [], prior or [])
+    for each in models.values():
+        each.prepare(data)  # A model that cannot read these data says so before any is fitted.
+
+    from nonignorable._progress import progress_bar
+    from nonignorable._threads import using_cores
+    from nonignorable.analysis.comparison import ranked
+
+    fits = {label: sampling.fit(each, data, method=method) for label, each in models.items()}
+    with using_cores(sampling.cores), progress_bar() as report:
+        table = ranked(fits, criterion, refit, report)
+    say("\n".join(table.notes))
+    target.write(table, ok=bool(table["diagnostics_ok"].all()))
+
+
+def _models(asked: list[str], options: list[str], priors: list[str]) -> dict[str, "Model"]:
+    """The models by label, each with the settings addressed to it."""
+    entries = [entry.strip() for text in asked for entry in text.split(",") if entry.strip()]
+    names = {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in entries}
+    if len(names) < len(entries):
+        raise ValueError(f"--model repeats one of {listing(names)}. Label each, as in a=stasny.")
+    if len(names) < 2:
+        raise ValueError("Name at least two models, as in --model ignorable --model stasny.")
+
+    def addressed(texts: list[str], flag: str) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {label: [] for label in names}
+        for text in texts:
+            place, equals, value = text.partition("=")
+            label, dot, name = place.rpartition(".")
+            if not (dot and equals):
+                raise ValueError(f"{flag} takes MODEL.NAME=VALUE, not {text!r}.")
+            if label not in names:
+                raise ValueError(
+                    f"In {flag}: {unknown('model being compared named', label, names)}"
+                )
+            found[label].append(f"{name}={value}")
+        return found
+
+    own_options, own_priors = addressed(options, "--option"), addressed(priors, "--prior")
+    return {
+        label: make_model(name, own_options[label], own_priors[label])
+        for label, name in names.items()
+    }
