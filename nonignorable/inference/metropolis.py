@@ -66,12 +66,12 @@ def sample(
 
 
 def _steps_per_draw(log_weights: np.ndarray) -> int:
-    """Enough steps that about half of the draws are effective.
+    """Enough steps that most of the draws are effective.
 
     A chain's autocorrelation time is near 2 / efficiency - 1.
     """
     time = 2 / proposal.efficiency(log_weights) - 1
-    return min(int(np.ceil(time / 1.6)), _MOST_STEPS_PER_DRAW)
+    return min(int(np.ceil(time / 1.3)), _MOST_STEPS_PER_DRAW)
 
 
 def _chain(

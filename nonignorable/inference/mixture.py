@@ -81,10 +81,14 @@ class Mixture:
         heights = self.shares * np.exp(constant) * inverse.diagonal(axis1=1, axis2=2).prod(axis=1)
         return np.array(self.centres, order="C"), np.array(inverse, order="C"), heights
 
+    def density(self, points: np.ndarray) -> np.ndarray:
+        """The density at each point, kept above zero."""
+        columns = np.array(points.T, order="C")
+        return _densities(columns, *self._whitening, np.empty((0, 0)))[0] + 1e-300
+
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """The log density at each point."""
-        columns = np.array(points.T, order="C")
-        return np.log(_densities(columns, *self._whitening, np.empty((0, 0)))[0] + 1e-300)
+        return np.log(self.density(points))
 
 
 def blend(mixtures: list[Mixture], shares: list[float]) -> Mixture:
@@ -94,6 +98,24 @@ def blend(mixtures: list[Mixture], shares: list[float]) -> Mixture:
         np.concatenate([m.centres for m in mixtures]),
         np.concatenate([m.factors for m in mixtures]),
     )
+
+
+def stretched(mixture: Mixture, variances: np.ndarray) -> Mixture:
+    """A copy of each component for each axis, with that axis's variance added to its scale."""
+    size = len(variances)
+    scales = np.repeat(mixture.factors @ mixture.factors.mT, size, axis=0)
+    axes = np.tile(np.arange(size), len(mixture.shares))
+    scales[np.arange(len(axes)), axes, axes] += variances[axes]
+    shares = np.repeat(np.sqrt(mixture.shares), size)
+    centres = np.repeat(mixture.centres, size, axis=0)
+    return Mixture(shares / shares.sum(), centres, np.linalg.cholesky(scales))
+
+
+def moved(mixture: Mixture, points: np.ndarray) -> Mixture:
+    """A component at each point, shaped like the one that is densest there."""
+    pulls = np.empty((len(mixture.shares), len(points)))
+    parts = _densities(np.array(points.T, order="C"), *mixture._whitening, pulls)[1]
+    return Mixture(np.full(len(points), 1 / len(points)), points, mixture.factors[parts.argmax(0)])
 
 
 def _moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,36 +3,31 @@
 Rounds of importance sampling start from a wide distribution. While the weights are too uneven to
 fit a mixture to, they are raised to a power below one, which moves only part of the way towards
 the posterior and so keeps its smaller modes. Later rounds refine the fit at full power.
+
+A chain sticks wherever its proposal is too thin, so the refined fit is padded with three kinds of
+component: a fit to the flattened posterior, copies stretched along each axis (a concentration's
+long tail lies along one), and copies moved to the points that are worst covered.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from nonignorable.inference import mixture
 from nonignorable.inference.mixture import Mixture
 
 type LogDensity = Callable[[np.ndarray], np.ndarray]
 
-_ROUNDS = 60
-_REMEMBERED = 4
-_DEFENSIVE_SHARE = 0.04
-_GOOD_ENOUGH = 0.5
-
-
-@dataclass(frozen=True)
-class _Round:
-    proposal: Mixture
-    points: np.ndarray
-    logp: np.ndarray
+_MOST_ROUNDS = 80
+_MOST_REFINEMENTS = 12
+_PATCHES = 16
 
 
 def efficiency(log_weights: np.ndarray) -> float:
     """The effective share of a set of importance weights."""
-    weights = softmax(log_weights)
-    return float(1 / (weights @ weights) / len(weights))
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum() ** 2 / (weights @ weights) / len(weights))
 
 
 def _tempered(log_weights: np.ndarray, effective: float) -> tuple[np.ndarray, float]:
@@ -48,13 +43,52 @@ def _tempered(log_weights: np.ndarray, effective: float) -> tuple[np.ndarray, fl
     return softmax(np.exp(low) * log_weights), float(np.exp(low))
 
 
-def _pooled(rounds: list[_Round]) -> tuple[np.ndarray, np.ndarray]:
-    """The rounds' points, weighted as one sample from the mixture of their proposals."""
-    points = np.concatenate([past.points for past in rounds])
-    logp = np.concatenate([past.logp for past in rounds])
-    proposed = [np.log(len(past.points)) + past.proposal.log_density(points) for past in rounds]
-    possible = np.isfinite(logp)
-    return points[possible], (logp - logsumexp(proposed, axis=0))[possible]
+class _Pool:
+    """The possible points of recent rounds, as one sample from the mixture of their proposals."""
+
+    def __init__(self, size: int) -> None:
+        self.points, self.logp = np.empty((0, size)), np.empty(0)
+        self._rounds: list[tuple[Mixture, int, int]] = []
+        self._densities = np.empty((0, 0))  # By round and point.
+
+    def add(self, proposal: Mixture, points: np.ndarray, logp: np.ndarray, rounds: int) -> None:
+        """Take in a round, and forget all but the latest `rounds`."""
+        while len(self._rounds) >= rounds:
+            gone = self._rounds.pop(0)[2]
+            self.points, self.logp = self.points[gone:], self.logp[gone:]
+            self._densities = self._densities[1:, gone:]
+        possible = points[np.isfinite(logp)]
+        earlier = np.array([past.density(possible) for past, *_ in self._rounds])
+        earlier = np.hstack([self._densities, earlier.reshape(len(self._rounds), len(possible))])
+        self._rounds.append((proposal, len(points), len(possible)))
+        self.points = np.concatenate([self.points, possible])
+        self.logp = np.concatenate([self.logp, logp[np.isfinite(logp)]])
+        self._densities = np.vstack([earlier, proposal.density(self.points)])
+
+    def log_weights(self, power: float = 1.0) -> np.ndarray:
+        """The weights that lead to the posterior raised to `power`."""
+        drawn = np.array([count for _, count, _ in self._rounds], dtype=float)
+        return power * self.logp - np.log(drawn @ self._densities)
+
+
+def _fitted(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """A mixture with as many components as the effective number of points can support."""
+    count = int(np.clip(1 / (weights @ weights) / (2.5 * points.shape[1] ** 2 + 30), 2, 24))
+    matters = weights > 0.01 / len(weights)
+    return mixture.fit(points[matters], weights[matters] / weights[matters].sum(), count, rng)
+
+
+def _padded(
+    fit: Mixture, wide: Mixture, pool: _Pool, weights: np.ndarray, rng: np.random.Generator
+) -> Mixture:
+    points = pool.points
+    flattened = _tempered(pool.log_weights(0.5), 0.05 * len(points))[0]
+    variances = flattened @ (points - flattened @ points) ** 2
+    parts = [fit, wide, _fitted(points, flattened, rng), mixture.stretched(fit, 2 * variances)]
+    padded = mixture.blend(parts, [0.57, 0.03, 0.15, 0.25])
+    neglect = pool.logp - padded.log_density(points) + np.log(weights + 1e-300)
+    patches = mixture.moved(fit, points[np.argsort(-neglect)[:_PATCHES]])
+    return mixture.blend([padded, patches], [0.87, 0.13])
 
 
 def learn(
@@ -66,31 +100,23 @@ def learn(
     """Return a proposal for `logp`, a function of rows of points. `start` is a plausible one."""
     size = len(start)
     proposal = Mixture(np.ones(1), start[None], 2.0 * np.eye(size)[None])
-    rounds: list[_Round] = []
-    batch, refinements = max(400, 30 * size**2), 0
-    for number in range(_ROUNDS):
-        report(1 - 0.88**number)
-        points = proposal.draw(batch * min(1 + refinements // 2, 6), rng)
-        latest = _Round(proposal, points, logp(points))
-        rounds = [*rounds[1 - _REMEMBERED :], latest]
-        points, log_weights = _pooled(rounds)
-        if len(points) < 10 * size:
+    pool, batch, refinements = _Pool(size), max(400, 25 * size**2), 0
+    for number in range(_MOST_ROUNDS):
+        report(1 - 0.85**number)
+        points = proposal.draw(2 * batch if refinements else batch, rng)
+        pool.add(proposal, points, logp(points), 8 if refinements else 3)
+        if len(pool.points) < 10 * size:
             raise ValueError(
                 "The model gives these data a density of zero almost everywhere. "
                 "Check the priors and any fixed hyperparameters."
             )
-        weights, power = _tempered(log_weights, 0.3 * len(latest.points))
-        components = int(np.clip(1 / (weights @ weights) / (2.5 * size**2 + 30), 2, 32))
-        matters = weights > 1e-3 / len(weights)
-        points, weights = points[matters], weights[matters] / weights[matters].sum()
-        parts = [
-            mixture.fit(points, weights, components, rng),
-            mixture.single(points, weights, 1.5),
-        ]
-        proposal = mixture.blend(parts, [1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE])
-        if power > 0.5:
-            refinements += 1
-            reached = efficiency(latest.logp - latest.proposal.log_density(latest.points))
-            if refinements >= 3 and reached > _GOOD_ENOUGH * min(1, 0.85 ** (refinements - 8)):
-                break
+        weights, power = _tempered(pool.log_weights(), 0.3 * batch)
+        fit, wide = _fitted(pool.points, weights, rng), mixture.single(pool.points, weights, 1.5)
+        if power < 0.5:
+            proposal = mixture.blend([fit, wide], [0.96, 0.04])
+            continue
+        proposal, refinements = _padded(fit, wide, pool, weights, rng), refinements + 1
+        settled = refinements >= 3 and 1 / (weights @ weights) > 90 * size**2
+        if settled or refinements == _MOST_REFINEMENTS:
+            break
     return proposal

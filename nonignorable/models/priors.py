@@ -11,45 +11,15 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from nonignorable._errors import unknown
+from nonignorable.models.uniform_shrinkage import UniformShrinkage
 
-_FROM_PYMC = [
-    "Beta",
-    "Cauchy",
-    "Exponential",
-    "Gamma",
-    "HalfCauchy",
-    "HalfNormal",
-    "HalfStudentT",
-    "InverseGamma",
-    "Kumaraswamy",
-    "Laplace",
-    "Logistic",
-    "LogitNormal",
-    "LogNormal",
-    "Normal",
-    "Pareto",
-    "StudentT",
-    "Triangular",
-    "TruncatedNormal",
-    "Uniform",
-    "Weibull",
-]
-
-
-class _UniformShrinkage:
-    """Density scale / (scale + t)^2: the shrinkage factor scale / (scale + t) is uniform."""
-
-    def __new__(cls, name: str, scale: float = 1.0, **options: Any) -> Any:
-        transform = pm.distributions.transforms.log
-        return pm.CustomDist(name, scale, dist=cls._graph, default_transform=transform, **options)
-
-    @staticmethod
-    def _graph(scale: Any, size: Any) -> Any:
-        return pt.exp(pm.Logistic.dist(pt.log(scale), 1.0, size=size))
-
-
+_FROM_PYMC = (
+    *("Beta", "Cauchy", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "HalfStudentT"),
+    *("InverseGamma", "Kumaraswamy", "Laplace", "Logistic", "LogitNormal", "LogNormal", "Normal"),
+    *("Pareto", "StudentT", "Triangular", "TruncatedNormal", "Uniform", "Weibull"),
+)
 _DISTRIBUTIONS = {name: getattr(pm, name) for name in _FROM_PYMC}
-_DISTRIBUTIONS["UniformShrinkage"] = _UniformShrinkage
+_DISTRIBUTIONS["UniformShrinkage"] = UniformShrinkage
 
 
 @dataclass(frozen=True, init=False, repr=False)
