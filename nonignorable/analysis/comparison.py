@@ -17,6 +17,7 @@ from nonignorable._errors import (
 from nonignorable._progress import Report, progress_bar
 from nonignorable._threads import using_cores
 from nonignorable.analysis import leave_out, scores
+from nonignorable.analysis.by_area import check_fit, label_key
 from nonignorable.analysis.display import as_html, as_text
 from nonignorable.analysis.leave_out import Refit
 from nonignorable.analysis.scores import Score
@@ -163,7 +164,7 @@ def ranked(
 def _by_name(given: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:
     listed = [given] if isinstance(given, Fit) else list(given)
     for fit in given.values() if isinstance(given, Mapping) else listed:
-        leave_out.check_fit(fit)
+        check_fit(fit)
     if len(listed) < 2:
         raise ValueError("Give at least two fits, as in compare({'a': fit_a, 'b': fit_b}).")
     if isinstance(given, Mapping):
@@ -176,20 +177,15 @@ def _by_name(given: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:
 
 def _aligned(values: np.ndarray, areas: pd.Index, wanted: pd.Index) -> np.ndarray:
     """The values in the order of `wanted`, blank for an unsampled area that `areas` lacks."""
-    by_label = dict(zip(map(_key, areas), values, strict=True))
-    return np.array([by_label.get(_key(label), np.nan) for label in wanted])
-
-
-def _key(label: Any) -> tuple[str, ...]:
-    """A label as text, so that a code read from a file matches the same code as a number."""
-    return tuple(map(str, label if isinstance(label, tuple) else [label]))
+    by_label = dict(zip(map(label_key, areas), values, strict=True))
+    return np.array([by_label.get(label_key(label), np.nan) for label in wanted])
 
 
 def _observations(data: Data, columns: list[np.ndarray]) -> dict[tuple[str, ...], np.ndarray]:
     """What was observed in each sampled area and period, in an order that ignores the rows'."""
     rows: dict[tuple[str, ...], list[int]] = {}
-    keys = [_key(label) for label in data.areas]
-    periods = [()] * len(data) if data.period is None else list(map(_key, data.period))
+    keys = [label_key(label) for label in data.areas]
+    periods = [()] * len(data) if data.period is None else list(map(label_key, data.period))
     for at in (
         np.flatnonzero(data.sampled).tolist() if isinstance(data, Counts) else range(len(data))
     ):

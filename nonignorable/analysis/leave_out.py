@@ -3,36 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 from arviz_stats.base import array_stats
 from scipy.special import log_softmax
 
-from nonignorable._errors import DataError, listing
+from nonignorable._errors import DataError
 from nonignorable._progress import Report
-from nonignorable.data.columns import label_text
-from nonignorable.data.units import Data, Units
+from nonignorable.analysis.by_area import check_fit, named, sample_sizes
 from nonignorable.inference.fitting import run
 from nonignorable.inference.result import Fit
 
 type Refit = bool | str
 
 _CONSTANT = 1e-8
-
-
-def check_fit(fit: object) -> None:
-    """Refuse anything but a fit."""
-    if not isinstance(fit, Fit):
-        raise TypeError(f"Expected the result of ni.fit or ni.load, not {type(fit).__name__}.")
-
-
-def sample_sizes(data: Data) -> np.ndarray:
-    """How many were sampled in each area, over any periods."""
-    weights = None if isinstance(data, Units) else data.sampled
-    return np.bincount(data._codes, weights, len(data.areas)).astype(np.int64)
-
-
-def named(fit: Fit, which: np.ndarray | list[int]) -> str:
-    """The areas picked by a mask or by position, for a message."""
-    return listing(map(label_text, fit.data.areas[which]))
 
 
 def area_log_likelihood(fit: Fit) -> np.ndarray:
@@ -48,8 +31,20 @@ def area_log_likelihood(fit: Fit) -> np.ndarray:
     (stored,) = fit.idata["log_likelihood"].data_vars.values()
     values = stored.transpose("area", "chain", "draw").values
     if (broken := ~np.isfinite(values).all(axis=(1, 2))).any():
-        raise ValueError(f"The log likelihood of {named(fit, broken)} is not finite at every draw.")
+        raise ValueError(
+            f"The log likelihood of {named(fit.data, broken)} is not finite at every draw."
+        )
     return values
+
+
+def take(draws: xr.Dataset, positions: np.ndarray) -> xr.Dataset:
+    """The draws at these positions, counted through the chains in turn, as one chain."""
+    chain, draw = np.divmod(positions, draws.sizes["draw"])
+    picked = draws.drop_vars(["chain", "draw"]).isel(
+        chain=xr.Variable(("chain", "draw"), chain[None]),
+        draw=xr.Variable(("chain", "draw"), draw[None]),
+    )
+    return picked.assign_coords(chain=[0], draw=np.arange(len(positions)))
 
 
 def efficiency(log_likelihood: np.ndarray) -> float:
@@ -120,13 +115,13 @@ def refit_without(fit: Fit, area: int, report: Report) -> tuple[Fit, bool]:
     try:
         refitted = run(fit.model, fit.model._without(fit.data, area), settings, report)
     except ValueError as error:
-        raise ValueError(f"Refitting without {named(fit, [area])} failed: {error}") from error
+        raise ValueError(f"Refitting without {named(fit.data, [area])} failed: {error}") from error
     return refitted, exact or refitted.diagnostics.ok
 
 
 def step(report: Report, fit: Fit, areas: list[int], area: int) -> Report:
     """A reporter for one of several refits."""
-    stage, done = f"Refitting without {named(fit, [area])}", areas.index(area) / len(areas)
+    stage, done = f"Refitting without {named(fit.data, [area])}", areas.index(area) / len(areas)
     return lambda *_: report(stage, done)
 
 
@@ -135,12 +130,12 @@ def problems(fit: Fit, unsound: np.ndarray, high: np.ndarray) -> list[str]:
     found = [] if fit.diagnostics.ok else [repr(fit.diagnostics)]
     if unsound.any():
         found.append(
-            f"The refit without {named(fit, unsound)} failed its diagnostics. Refits use the "
+            f"The refit without {named(fit.data, unsound)} failed its diagnostics. Refits use the "
             "fit's settings, so fit again with more draws or a higher target_accept."
         )
     if high.any():
         found.append(
-            f"Pareto k is too high in {named(fit, high)}: reweighting the draws cannot leave "
+            f"Pareto k is too high in {named(fit.data, high)}: reweighting the draws cannot leave "
             "such an area out. Allow refits."
         )
     return found

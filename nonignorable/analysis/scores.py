@@ -10,8 +10,9 @@ from nonignorable._errors import ConvergenceWarning, EstimateWarning, warn
 from nonignorable._progress import Report, progress_bar
 from nonignorable._threads import using_cores
 from nonignorable.analysis import leave_out
+from nonignorable.analysis.by_area import named, sample_sizes
 from nonignorable.analysis.display import Shown
-from nonignorable.analysis.leave_out import Refit, named
+from nonignorable.analysis.leave_out import Refit
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 
@@ -163,8 +164,8 @@ def _held_out(fit: Fit, area: int, refitted: Fit) -> tuple[float, float]:
     held_out = fit.model._held_out(fit.data, area, all_draws(refitted.idata))
     if held_out is None or np.isnan(held_out.values).any():
         raise ValueError(
-            f"{type(fit.model).__name__} cannot score {named(fit, [area])} from a fit without it. "
-            "Use refit=False."
+            f"{type(fit.model).__name__} cannot score {named(fit.data, [area])} from a fit "
+            "without it. Use refit=False."
         )
     values = held_out.transpose("chain", "draw").values
     even = np.full(values.size, -np.log(values.size))
@@ -174,7 +175,7 @@ def _held_out(fit: Fit, area: int, refitted: Fit) -> tuple[float, float]:
 def leave_one_out(fit: Fit, refit: Refit, report: Report) -> Score:
     """`loo`, without warning."""
     log_likelihood = leave_out.area_log_likelihood(fit)
-    sampled = leave_out.sample_sizes(fit.data) > 0
+    sampled = sample_sizes(fit.data) > 0
     weights = [leave_out.weigh(area) for area in log_likelihood * sampled[:, None, None]]
     elpd, mcse = np.array(list(map(_average, log_likelihood, weights))).T
     refitted, unsound = np.zeros((2, len(sampled)), dtype=bool)
@@ -191,8 +192,8 @@ def leave_one_out(fit: Fit, refit: Refit, report: Report) -> Score:
     cautions, notes = [], _notes(fit, sampled)
     if rough.any():
         cautions.append(
-            f"Very few draws of the refit predict {named(fit, rough)}, so the score there is rough "
-            "and probably too low. Check those data, or fit with more draws."
+            f"Very few draws of the refit predict {named(fit.data, rough)}, so the score there "
+            "is rough and probably too low. Check those data, or fit with more draws."
         )
     if fit.optimum is not None:
         notes.append(
@@ -218,13 +219,13 @@ def leave_one_out(fit: Fit, refit: Refit, report: Report) -> Score:
 def widely_applicable(fit: Fit) -> Score:
     """`waic`, without warning."""
     log_likelihood = leave_out.area_log_likelihood(fit)
-    sampled = leave_out.sample_sizes(fit.data) > 0
+    sampled = sample_sizes(fit.data) > 0
     penalty = log_likelihood.var(axis=(1, 2), ddof=1)
     doubtful = sampled & (penalty > _MOST_WAIC_PENALTY)
     cautions, notes = [], _notes(fit, sampled)
     if doubtful.any():
         cautions.append(
-            f"WAIC is unreliable in {named(fit, doubtful)}, where the log likelihood has a "
+            f"WAIC is unreliable in {named(fit.data, doubtful)}, where the log likelihood has a "
             f"variance above {_MOST_WAIC_PENALTY}. Use loo."
         )
     if fit.optimum is not None:
@@ -254,7 +255,9 @@ def _table(fit: Fit, sampled: np.ndarray, numbers: dict[str, np.ndarray]) -> pd.
 def _notes(fit: Fit, sampled: np.ndarray) -> list[str]:
     notes = []
     if not sampled.all():
-        notes.append(f"Nobody was sampled in {named(fit, ~sampled)}, so nothing there is scored.")
+        notes.append(
+            f"Nobody was sampled in {named(fit.data, ~sampled)}, so nothing there is scored."
+        )
     if fixed := fit.settings["hyperparameters"]:
         notes.append(
             f"The values fixed for {', '.join(fixed)} are taken as known. If they came from these "

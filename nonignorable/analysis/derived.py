@@ -1,0 +1,274 @@
+"""What follows from any fit's draws: regions, exceedances, ranks and differences.
+
+Each is computed draw by draw, so the areas' shared uncertainty is carried through.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+
+from nonignorable._errors import DataError, listing
+from nonignorable._threads import pieces
+from nonignorable.analysis.by_area import (
+    AreaDraws,
+    check_fit,
+    label_key,
+    named,
+    per_area,
+    per_area_numbers,
+    positions,
+    sample_sizes,
+)
+from nonignorable.classical.direct import check_prob
+from nonignorable.data.columns import label_text
+from nonignorable.data.counts import Counts
+from nonignorable.data.units import Units
+from nonignorable.inference.result import Fit
+from nonignorable.inference.summary import summarise
+
+type ByArea = str | Mapping[Any, Any] | pd.Series
+
+_MOST_PAIRS = 50_000
+
+
+def aggregate(
+    fit: Fit,
+    by: ByArea | list[str] | None = None,
+    *,
+    var: str | None = None,
+    weights: ByArea | None = None,
+    prob: float = 0.95,
+    kind: str = "eti",
+) -> pd.DataFrame:
+    """Proportions and totals for regions made of whole areas.
+
+    Parameters
+    ----------
+    fit
+        The result of `fit` or `load`.
+    by
+        Each area's region: a column of the data, a list of columns, or a dict or Series by area.
+        By default all areas form one region.
+    var
+        The proportion to combine. By default ``"p_population"`` if the fit has it, else ``"p"``.
+    weights
+        Each area's size: a column, or a dict or Series by area. By default its population, else
+        the sum of its survey weights, else its sample size. ``"p_sample"`` takes sample sizes.
+    prob, kind
+        As in `Fit.summary`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By region, and by any period: the proportion's ``mean``, ``sd``, ``lower``, ``upper`` and
+        ``cv``; the number of positives, as ``total``, ``total_sd``, ``total_lower`` and
+        ``total_upper`` (left out if sample sizes stood in for populations); the number of
+        ``areas``, their ``size``, what they were ``weighted_by``, and ``diagnostics_ok``.
+    """
+    check_fit(fit)
+    var = var or ("p_population" if "p_population" in fit.idata["posterior"] else "p")
+    draws = AreaDraws.of(fit, var)
+    values = draws.values
+    if values.min() < 0 or values.max() > 1:
+        raise ValueError(f"Only a proportion can be combined over areas, and {var!r} is not one.")
+    codes, regions = _regions(fit, by)
+    sizes, source = _sizes(draws, var, weights)
+    sizes = np.broadcast_to(sizes, values.shape[1:])
+
+    members = [codes == code for code in range(len(regions))]
+    totals = np.hstack([(values[:, inside] * sizes[inside]).sum(axis=1) for inside in members])
+    size = np.concatenate([sizes[inside].sum(axis=0) for inside in members])
+    index = draws.index(regions)
+    if not size.all():
+        raise DataError(
+            f"By {source}, {listing(map(label_text, index[size == 0]))} has a size of zero, so it "
+            "has no proportion. Give each area's size with weights=."
+        )
+    table = summarise(totals / size, index, prob, kind)
+    if source != "sample size" or var == "p_sample":
+        counted = summarise(totals, index, prob, kind).drop(columns="cv").add_prefix("total_")
+        table = pd.concat([table, counted.rename(columns={"total_mean": "total"})], axis=1)
+    areas = np.repeat(np.bincount(codes), values.shape[2])
+    return draws.checked(table.assign(areas=areas, size=size, weighted_by=source))
+
+
+def _regions(fit: Fit, by: ByArea | list[str] | None) -> tuple[np.ndarray, pd.Index]:
+    """Each area's position among the regions, and those in order of appearance."""
+    if by is None:
+        return np.zeros(len(fit.data.areas), dtype=int), pd.Index(["all"], name="region")
+    keys = [per_area(fit.data, key, "by") for key in (by if isinstance(by, list) else [by])]
+    if not keys:
+        raise ValueError("by names no column. Leave it out to combine all areas.")
+    levels = [pd.Index(list(key), tupleize_cols=False) for key in keys]
+    codes, regions = (
+        levels[0] if len(keys) == 1 else pd.MultiIndex.from_arrays(levels)
+    ).factorize()
+    return codes, regions.set_names([key.name or "region" for key in keys])
+
+
+def _sizes(draws: AreaDraws, var: str, weights: ByArea | None) -> tuple[np.ndarray, str]:
+    """Sizes by area, and by period if they vary, and what they are."""
+    data = draws.fit.data
+    if weights is not None:
+        sizes = per_area_numbers(data, weights, "weights")
+        if (sizes < 0).any():
+            raise DataError(f"For weights: the size of {named(data, sizes < 0)} is negative.")
+        return sizes[:, None], "given sizes"
+    if var != "p_sample":
+        if isinstance(data, Counts) and data.population is not None:
+            return _by_period(draws, data, data.population), "population"
+        if isinstance(data, Units) and data.weight is not None and data.period is None:
+            return np.bincount(data._codes, data.weight)[:, None], "survey weights"
+    elif isinstance(data, Counts) and data.period is not None:
+        return _by_period(draws, data, data.sampled, absent=0.0), "sample size"
+    return sample_sizes(data)[:, None], "sample size"
+
+
+def _by_period(
+    draws: AreaDraws, counts: Counts, by_row: np.ndarray, absent: float = np.nan
+) -> np.ndarray:
+    """A column of the table, laid out as the draws are."""
+    if counts.period is None:
+        return by_row[:, None]
+    known = dict(zip(map(label_key, counts.index), by_row, strict=True))
+    wanted = [known.get(label_key(label), absent) for label in draws.index(counts.areas)]
+    sizes = np.reshape(wanted, (len(counts.areas), -1))
+    groups = pd.Series(by_row).groupby(counts._codes)
+    # A period with no row has the area's size, provided that never changes.
+    steady = groups.first().where(groups.nunique() == 1).to_numpy(dtype=float)
+    sizes = np.where(np.isnan(sizes), steady[:, None], sizes)
+    if (gaps := np.isnan(sizes).any(axis=1)).any():
+        raise DataError(
+            f"The population of {named(counts, gaps)} changes, and is not given for every period "
+            "needed. Give each area's size with weights=."
+        )
+    return sizes
+
+
+def exceedance(fit: Fit, threshold: float | ByArea, *, var: str = "p") -> pd.DataFrame:
+    """The probability that each area lies above a threshold.
+
+    Parameters
+    ----------
+    fit
+        The result of `fit` or `load`.
+    threshold
+        One number, or one for each area: a column, or a dict or Series by area.
+    var
+        Any variable with a value for each area.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By area: the posterior ``mean``, the ``threshold``, ``prob_above`` and ``prob_below`` (both
+        strict), and ``diagnostics_ok``.
+    """
+    draws = AreaDraws.of(fit, var)
+    if isinstance(threshold, int | float | np.number):
+        threshold = dict.fromkeys(fit.data.areas, threshold)
+    values = draws.values
+    limits = per_area_numbers(fit.data, threshold, "threshold")[:, None]
+    if (
+        var in ("p", "p_sample", "p_population", "response_rate")
+        and ((limits < 0) | (limits > 1)).any()
+    ):
+        raise ValueError(f"{var} is a proportion: give a threshold between 0 and 1, such as 0.25.")
+    columns = {
+        "mean": values.mean(axis=0),
+        "threshold": np.broadcast_to(limits, values.shape[1:]),
+        "prob_above": (values > limits).mean(axis=0),
+        "prob_below": (values < limits).mean(axis=0),
+    }
+    return _by_area(draws, columns)
+
+
+def ranks(fit: Fit, *, var: str = "p", prob: float = 0.95, ascending: bool = False) -> pd.DataFrame:
+    """Each area's rank, with an interval. Rank 1 is the highest, unless `ascending`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By area in input order, and within any period: the rank's ``mean`` and ``median``, whole
+        ranks ``lower`` to ``upper`` that hold at least `prob`, ``prob_first``, ``prob_last``, and
+        ``diagnostics_ok``. Tied areas share their places.
+    """
+    check_prob(prob)
+    draws = AreaDraws.of(fit, var)
+    values = draws.values if ascending else -draws.values.astype(float)
+    best, worst = (rankdata(values, method, axis=1) for method in ("min", "max"))
+    middle, tied = (best + worst) / 2, worst - best + 1
+    columns = {
+        "mean": middle.mean(axis=0),
+        "median": np.median(middle, axis=0),
+        "lower": np.quantile(best, (1 - prob) / 2, axis=0, method="lower").astype(int),
+        "upper": np.quantile(worst, (1 + prob) / 2, axis=0, method="higher").astype(int),
+        "prob_first": ((best == 1) / tied).mean(axis=0),
+        "prob_last": ((worst == values.shape[1]) / tied).mean(axis=0),
+    }
+    return _by_area(draws, columns)
+
+
+def _by_area(draws: AreaDraws, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    data = draws.fit.data
+    columns["unsampled"] = np.repeat(sample_sizes(data) == 0, draws.values.shape[2])
+    flat = {name: column.ravel() for name, column in columns.items()}
+    return draws.checked(pd.DataFrame(flat, index=draws.index(data.areas)))
+
+
+def differences(
+    fit: Fit,
+    area: Any = None,
+    other: Any = None,
+    *,
+    var: str = "p",
+    prob: float = 0.95,
+    kind: str = "eti",
+) -> pd.DataFrame:
+    """The difference between areas: `area` minus `other`.
+
+    Parameters
+    ----------
+    fit
+        The result of `fit` or `load`.
+    area, other
+        An area or a list of them; by default, all. With neither given, each pair appears once.
+    var, prob, kind
+        As in `Fit.summary`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By ``area`` and ``other``, and within any period: ``mean``, ``sd``, ``lower``, ``upper``,
+        ``prob_above`` (that the area is the higher), and ``diagnostics_ok``.
+    """
+    draws, areas = AreaDraws.of(fit, var), fit.data.areas
+    sides = [_chosen(areas, side) for side in (area, other)]
+    first, second = (side.ravel() for side in np.meshgrid(*sides, indexing="ij"))
+    wanted = first < second if area is None and other is None else first != second
+    first, second = first[wanted], second[wanted]
+    if not len(first):
+        raise ValueError("A difference needs two different areas.")
+    if len(first) > _MOST_PAIRS:
+        raise ValueError(
+            f"That is {len(first):,} pairs, and the most is {_MOST_PAIRS:,}. Choose some areas, or "
+            "one to set all against, as in differences(fit, other=...)."
+        )
+    labels = pd.Index(list(areas), tupleize_cols=False)
+    pairs = pd.MultiIndex.from_arrays([labels[first], labels[second]], names=["area", "other"])
+    values, parts = draws.values, []
+    for rows in pieces(len(pairs), values[:, 0].size, 2_000_000):
+        gaps = (values[:, first[rows]] - values[:, second[rows]]).reshape(len(values), -1)
+        part = summarise(gaps, pd.RangeIndex(gaps.shape[1]), prob, kind).drop(columns="cv")
+        parts.append(part.assign(prob_above=(gaps > 0).mean(axis=0)))
+    return draws.checked(pd.concat(parts).set_axis(draws.index(pairs)))
+
+
+def _chosen(areas: pd.Index, given: Any) -> np.ndarray:
+    if given is None:
+        return np.arange(len(areas))
+    one_key = isinstance(given, tuple) and areas.nlevels > 1
+    several = pd.api.types.is_list_like(given) and not one_key
+    return pd.unique(positions(areas, list(given) if several else [given]))
