@@ -2,10 +2,13 @@
 
 from pathlib import Path as _Path
 
+import pandas as _pd
+
+from nonignorable._errors import unknown as _unknown
 from nonignorable.data.counts import Counts as _Counts
 from nonignorable.data.reading import read_counts as _read_counts
 
-__all__ = ["ncs"]
+__all__ = ["hospitals", "ncs"]
 
 _TABLES = _Path(__file__).with_name("tables")
 
@@ -18,3 +21,29 @@ def ncs() -> _Counts:
     as printed in Table 1 of Omar and Augustin (2019).
     """
     return _read_counts(_TABLES / "ncs.csv")
+
+
+def hospitals(outcome: str = "ami") -> _Counts:
+    """Discharges sampled from three US hospitals in each year from 1977 to 1986.
+
+    The population is the hospital's discharges in that year. The counts are from the National
+    Center for Health Statistics' discharge survey, as printed in Table 1 of Rao and Shimizu,
+    "Combining estimates from surveys".
+
+    Parameters
+    ----------
+    outcome
+        ``"ami"`` for acute myocardial infarction, or ``"mds"`` for mental disorders.
+    """
+    others = {"ami": "mds", "mds": "ami"}
+    column = str(outcome).casefold()
+    if column not in others:
+        raise ValueError(_unknown("outcome", outcome, others))
+    return _Counts(
+        _pd.read_csv(_TABLES / "hospitals.csv").drop(columns=others[column]),
+        area="hospital",
+        responded=None,
+        positive=column,
+        population="discharges",
+        period="year",
+    )
