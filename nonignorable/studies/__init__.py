@@ -9,6 +9,8 @@ _MODULE_OF = {
     "run": "runner",
     "load": "study",
     "Study": "study",
+    "calibrate": "calibration",
+    "Calibration": "calibration",
     "selection_sample": "selection_sample",
     "synthetic_children": "synthetic_children",
 }

@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -102,6 +102,14 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
     return int(value)
+
+
+def as_variables(var: str | Sequence[str]) -> tuple[str, ...]:
+    """The names of the variables to score."""
+    variables = (var,) if isinstance(var, str) else tuple(dict.fromkeys(var))
+    if not variables:
+        raise ValueError("var must name at least one variable.")
+    return variables
 
 
 def _named(what: str, given: Mapping[Any, Any]) -> None:

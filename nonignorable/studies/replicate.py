@@ -17,7 +17,7 @@ from nonignorable._version import __version__
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 from nonignorable.models.base import Simulation
-from nonignorable.studies import targets
+from nonignorable.studies import ranking, targets
 from nonignorable.studies.plan import Plan
 from nonignorable.studies.store import Record
 
@@ -70,7 +70,7 @@ def fingerprint(plan: Plan, simulation: Simulation) -> str:
     """A digest of the data and the truth, in single precision so that machines agree on it."""
     frame = getattr(simulation.data, "_frame", simulation.data)
     columns = [column for _, column in frame.items()] if isinstance(frame, pd.DataFrame) else []
-    names = sorted(plan.variables or ())
+    names = sorted(map(str, plan.variables or simulation.truth.data_vars))
     columns += [pd.Series(simulation.truth[name].values.ravel()) for name in names]
     digest = hashlib.sha256()
     for column in columns:
@@ -112,10 +112,14 @@ def _apply(plan: Plan, record: Record, simulation: Simulation) -> Record:
 
 def _of_fit(plan: Plan, fit: Fit, simulation: Simulation, seed: int) -> Record:
     posterior, truth, checks = all_draws(fit.idata), simulation.truth, fit.diagnostics
-    tables = [
-        targets.from_draws(targets.aligned(posterior, truth[v]), truth[v], plan.prob, plan.kind)
-        for v in plan.variables or ()
-    ]
+    if plan.variables is None:
+        posterior, truth = ranking.all_quantities(fit, truth)
+    rng, tables = np.random.default_rng([seed, 1]), []
+    for name in plan.variables or truth.data_vars:
+        draws, more = targets.aligned(posterior, truth[name]), {}
+        if plan.rank_draws:
+            more["rank"] = ranking.ranks(draws, truth[name], plan.rank_draws, rng)
+        tables.append(targets.from_draws(draws, truth[name], plan.prob, plan.kind, **more))
     return {
         "status": "ok" if checks.ok else "failed",
         "message": " ".join(checks.problems),

@@ -1,6 +1,7 @@
 """`run`: simulate, apply several methods, and keep what they said beside the truth."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from nonignorable.studies.plan import (
     Scenario,
     as_methods,
     as_scenarios,
+    as_variables,
     whole_number,
 )
 from nonignorable.studies.replicate import Task, fingerprint
@@ -97,14 +99,11 @@ def run(
     check_prob(prob)
     if kind not in ("eti", "hdi"):
         raise ValueError(unknown("kind of interval", kind, ("eti", "hdi")))
-    variables = (var,) if isinstance(var, str) else tuple(dict.fromkeys(var))
-    if not variables:
-        raise ValueError("var must name at least one variable to score.")
     plan = Plan(
         as_scenarios(scenarios),
         as_methods(methods, settings),
         whole_number("seed", seed, 0),
-        variables,
+        as_variables(var),
         float(prob),
         kind,
     )
@@ -142,8 +141,8 @@ def carry_out(
         seen |= {(name, 0): digest for name, digest in header["scenarios"].items()}
         total = len(cells) * len(plan.methods)
         finished, bad = total - sum(len(task[2]) for task in tasks), 0
-        with kept.appending() as keep:
-            for records in execute(tasks):
+        with kept.appending() as keep, closing(execute(tasks)) as results:
+            for records in results:
                 _check_data(records, seen)
                 keep(records)
                 finished += len(records)
@@ -181,7 +180,7 @@ def _check_estimators(plan: Plan, kept: store.Store, execute: pool.Execute) -> N
         still_here = scenario in plan.scenarios and isinstance(plan.methods.get(method), Estimator)
         if still_here and record["tables"]:
             trials.setdefault(method, (scenario, replicate, (method,)))
-    for (record,) in execute(list(trials.values())):
+    for (record,) in list(execute(list(trials.values()))):
         now, before = _numbers(record), _numbers(kept.records[store.key_of(record)])
         if now.shape != before.shape or not np.allclose(now, before, 1e-6, 1e-12, equal_nan=True):
             what = record["message"] if record["status"] == "error" else "other numbers"

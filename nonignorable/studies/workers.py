@@ -9,7 +9,7 @@ import pickle
 import queue
 import subprocess
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import lru_cache, partial
@@ -21,7 +21,7 @@ from nonignorable.studies.plan import Plan
 from nonignorable.studies.replicate import Task, errors, perform
 from nonignorable.studies.store import Record
 
-type Execute = Callable[[Sequence[Task]], Iterator[list[Record]]]
+type Execute = Callable[[Sequence[Task]], Generator[list[Record]]]
 """Yields each task's records as they are ready."""
 
 # The pipes are moved aside before anything is imported, so that no print can corrupt them.
@@ -176,7 +176,7 @@ def _local(plan: Plan, packed: bytes, count: int) -> Iterator[Execute]:
         finally:
             idle.put(worker)
 
-    def execute(tasks: Sequence[Task]) -> Iterator[list[Record]]:
+    def execute(tasks: Sequence[Task]) -> Generator[list[Record]]:
         for done in as_completed([threads.submit(work, task) for task in tasks]):
             yield done.result()
 
@@ -193,7 +193,7 @@ def _local(plan: Plan, packed: bytes, count: int) -> Iterator[Execute]:
 
 def _on_cluster(
     plan: Plan, packed: bytes, client: Any, tasks: Sequence[Task]
-) -> Iterator[list[Record]]:
+) -> Generator[list[Record]]:
     import distributed
 
     # As a task's result the plan travels once to each worker, and outlives any of them.
