@@ -3,6 +3,7 @@
 import functools
 import inspect
 import json
+import re
 import sys
 import typing
 from collections.abc import Callable
@@ -14,7 +15,8 @@ import typer
 from typer import Argument, Option
 
 from nonignorable._errors import unknown
-from nonignorable._files import check_writable, replacing
+from nonignorable._files import check_writable
+from nonignorable._text import visible
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,10 +29,34 @@ if TYPE_CHECKING:
 BAD_INPUT = 2
 DIAGNOSTICS_FAILED = 3
 
+# The library's advice names keywords, where here the user needs options.
+_AS_OPTIONS = {
+    r"\bresponded=None": "--all-responded",
+    r"\bkeep_total=True": "--keep-total",
+    r"\bmissing=\[\.\.\.\]": "--missing CODE",
+    r"\bas in positive=": "as in --positive-value ",
+    r"\b(nonresponded|population)=(?=\.)": r"--\1",
+    r"\b(sheet|encoding|decimal)=(?=['\"])": r"--\1 ",
+}
+
 
 def say(message: str) -> None:
-    """Write to standard error."""
-    print(message, file=sys.stderr)
+    """Write to standard error, with nothing in it that the terminal would obey."""
+    for keyword, option in _AS_OPTIONS.items():
+        message = re.sub(keyword, option, message)
+    print(visible(message, keep="\n"), file=sys.stderr)
+
+
+def _keep_inputs(given: dict[str, Any]) -> None:
+    """Refuse to write over any other file that the command names, by whatever path."""
+    paths = {name: value.expanduser() for name, value in given.items() if isinstance(value, Path)}
+    for name in paths.keys() & {"output", "save"}:
+        written = paths[name]
+        for other, path in paths.items():
+            linked = written.exists() and path.exists() and written.samefile(path)
+            if other != name and (linked or check_writable(written) == path.resolve()):
+                what = "given for two outputs" if other in ("output", "save") else "the input file"
+                raise ValueError(f"{str(written)!r} is {what}. Write somewhere else.")
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -46,6 +72,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def spread(**given: Any) -> None:
+        _keep_inputs(given)
         built = {
             name: group(**{field.name: given.pop(field.name) for field in fields(group)})
             for name, group in groups.items()
@@ -98,6 +125,9 @@ class Input:
     cluster: Annotated[str | None, _column("Cluster of a unit.")] = None
     positive_value: Annotated[str | None, Option(help="The outcome's positive value.")] = None
     missing: Annotated[list[str] | None, Option(help="A code for a missing outcome.")] = None
+    sheet: Annotated[str | None, Option(help="The workbook's sheet.", metavar="NAME")] = None
+    encoding: Annotated[str | None, Option(help="A code page, such as cp1251.")] = None
+    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,", metavar="MARK")] = None
 
     def read(self) -> "Data":
         """The file as counts or as units, whichever it holds."""
@@ -107,6 +137,9 @@ class Input:
             return self.units()
         self._refuse("weight probability stratum cluster positive_value missing", "needs --outcome")
         names = "sampled positive nonresponded population period followed_up followed_up_positive"
+        names += " sheet encoding decimal"
+        if self.all_responded and (self.nonresponded or self.responded != "responded"):
+            raise ValueError("Give either --all-responded or a column of responses, not both.")
         return read_counts(
             self.file,
             area=self.area or "area",
@@ -126,15 +159,18 @@ class Input:
         """The file as unit records."""
         from nonignorable.data.reading import read_units
 
-        self._refuse("nonresponded population followed_up followed_up_positive", "is for counts")
-        names = ("weight", "probability", "stratum", "cluster", "period")
+        if self.positive != "positive":
+            raise ValueError("--positive is for counts. Name a value with --positive-value.")
+        for_counts = "nonresponded all_responded population followed_up followed_up_positive"
+        self._refuse(for_counts, "is for counts")
+        names = "weight probability stratum cluster period keep_total sheet encoding decimal"
         return read_units(
             self.file,
             area=self.area or "area",
             outcome=self.outcome or "outcome",
             positive=self.positive_value,
             missing=self.missing or (),
-            **{name: getattr(self, name) for name in names},
+            **{name: getattr(self, name) for name in names.split()},
         )
 
     def _refuse(self, names: str, why: str) -> None:
@@ -193,7 +229,7 @@ class Output:
     """Where results go, and in what form."""
 
     format: Annotated[
-        Literal["table", "csv", "json"] | None,
+        Literal["table", "csv", "json", "xlsx"] | None,
         Option(help="Default: by the output file's ending, or else a table."),
     ] = None
     output: Annotated[Path | None, Option("--output", "-o", help="Write to this file.")] = None
@@ -201,20 +237,32 @@ class Output:
     def __post_init__(self) -> None:
         if self.output is not None:
             check_writable(self.output)
+        elif self.format == "xlsx":
+            raise ValueError("--format xlsx needs a file to write: name one with --output.")
+        if self._form() not in ("table", "csv", "json", "xlsx"):
+            raise ValueError(
+                f"Cannot tell what to write to {str(self.output)!r}. End its name with .csv, "
+                ".json, .xlsx or .txt, or give --format."
+            )
+
+    def _form(self) -> str:
+        ending = self.output.suffix.lower()[1:] if self.output else ""
+        return self.format or ("table" if ending in ("", "txt") else ending)
 
     def write(self, table: "pd.DataFrame", *, ok: bool = True) -> None:
         """Write a table, then exit with code 3 if it comes from a fit that failed its checks."""
-        form = self.format or (self.output.suffix.lower()[1:] if self.output else "table")
-        if form == "csv":
-            text = table.to_csv(lineterminator="\n")
-        elif form == "json":
-            text = table.reset_index().to_json(orient="records", force_ascii=False, indent=1) + "\n"
+        from nonignorable.output.export import flagged, render, write
+
+        table, form = flagged(table, ok=ok), self._form()
+        if self.output is not None:
+            write(table, self.output, form)
+        elif form != "table" and hasattr(sys.stdout, "buffer"):
+            # Data are UTF-8 whatever the locale, or labels would be lost on the way to a file.
+            sys.stdout.flush()
+            sys.stdout.buffer.write(render(table, form).encode())
         else:
-            text = table.to_string(float_format="{:.4f}".format, na_rep="") + "\n"
-        if self.output is None:
-            sys.stdout.write(text)
-        else:
-            with replacing(self.output) as scratch:
-                scratch.write_text(text, encoding="utf-8")
+            shown = sys.stdout.encoding or "utf-8"
+            sys.stdout.write(render(table, form).encode(shown, "backslashreplace").decode(shown))
+        sys.stdout.flush()
         if not ok:
             raise typer.Exit(DIAGNOSTICS_FAILED)

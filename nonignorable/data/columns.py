@@ -1,5 +1,6 @@
 """Taking checked columns out of a user's frame, with errors that name row, area and column."""
 
+import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nonignorable._errors import DataError, listing, unknown
+from nonignorable.data.limits import check_limit, check_shape
 
 type AreaColumns = str | Sequence[str]
 
@@ -16,11 +18,31 @@ LINE = "line"
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "."})
 """What stands for a gap in a column of values. An area's label is never read this way."""
 
+YES_NO = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
+
+
+def folded(name: object) -> str:
+    """A name without its case or stray spaces."""
+    return unicodedata.normalize("NFC", " ".join(str(name).split())).casefold()
+
+
+def factorize(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Each row's position among the distinct values, or -1 for a gap, and those values."""
+    try:
+        return pd.factorize(values)
+    except (TypeError, NotImplementedError):
+        raise DataError(f"Column {values.name!r} holds lists or the like, not values.") from None
+
 
 def as_frame(table: Any) -> pd.DataFrame:
     """Return a pandas frame with text column names, and any named index as columns."""
     if isinstance(table, Mapping):
-        table = pd.DataFrame(table)
+        try:
+            table = pd.DataFrame(table)
+        except ValueError as error:
+            raise DataError(f"Give each column as a list, all of one length ({error}).") from None
+    elif not isinstance(table, pd.DataFrame) and hasattr(table, "collect_schema"):
+        table = table.lazy().collect().to_pandas()
     elif not isinstance(table, pd.DataFrame) and hasattr(table, "to_pandas"):
         table = table.to_pandas()
     if not isinstance(table, pd.DataFrame):
@@ -36,6 +58,7 @@ def as_frame(table: Any) -> pd.DataFrame:
         raise DataError(f"More than one column is named {listing(repeated)}. Rename or drop one.")
     if len(frame) == 0:
         raise DataError("The table has no rows.")
+    check_shape(len(frame), 1)
     return frame if frame.index.name == LINE else frame.reset_index(drop=True)
 
 
@@ -43,12 +66,14 @@ def find_column(frame: pd.DataFrame, name: str, role: str) -> str:
     """Return the column called `name`, forgiving case and stray spaces where that is safe."""
     if name in frame.columns:
         return name
-    wanted = " ".join(str(name).split()).casefold()
-    alike = [found for found in frame.columns if " ".join(found.split()).casefold() == wanted]
+    alike = [found for found in frame.columns if folded(found) == folded(name)]
     if len(alike) > 1:
         raise DataError(f"Columns {listing(alike)} could each be {name!r}. Give the exact name.")
     if not alike:
-        advice = " If everyone responded, say so with responded=None." * (role == "responded")
+        advice = (
+            " If a column counts those who did not respond, name it with nonresponded=. If "
+            "everyone responded, say so with responded=None."
+        ) * (role == "responded")
         raise DataError(f"For {role}: {unknown('column', name, frame.columns)}{advice}")
     return alike[0]
 
@@ -106,16 +131,17 @@ class Rows:
     def labels(self, column: str) -> pd.Index:
         """The column's labels as typed, free of any categorical or nullable storage."""
         values = self.frame[column]
-        codes, distinct = pd.factorize(values)
+        codes, distinct = factorize(values)
         plain = pd.Index(list(distinct), tupleize_cols=False)
         texts = [str(label) for label in plain]
         blank = np.array([*(not text.strip() for text in texts), True])
-        self.refuse(
-            blank[codes],
-            column,
-            "is not a label. If pandas turned a code such as NA into a gap, read the file with "
-            "read_counts or read_units, which keep it",
+        advice = (
+            "Give every row its label, also under merged cells, or remove the row"
+            if self.frame.index.name == LINE
+            else "If pandas turned a code such as NA into a gap, read the file with read_counts "
+            "or read_units, which keep it"
         )
+        self.refuse(blank[codes], column, f"is not a label. {advice}")
         if len(set(texts)) < len(texts):
             raise DataError(
                 f"Column {column!r} holds the same label both as text and as a number. "
@@ -126,11 +152,15 @@ class Rows:
     def areas(self) -> tuple[pd.Index, np.ndarray]:
         """The distinct areas in order of appearance, and each row's position among them."""
         levels = [self.labels(key) for key in self.area]
+        codes = np.zeros(len(self.frame), dtype=np.int64)
+        for level in levels:
+            own, distinct = pd.factorize(level)
+            codes = pd.factorize(codes * len(distinct) + own)[0].astype(np.int64)
+        first = np.flatnonzero(~pd.Index(codes).duplicated())
+        check_limit(len(first), "areas", f"Check that {listing(self.area)} holds the areas.")
         if len(levels) == 1:
-            codes, areas = pd.factorize(levels[0])
-            return areas.rename("area"), codes.astype(np.int64)
-        codes, areas = pd.factorize(pd.MultiIndex.from_arrays(levels))
-        return areas.set_names(self.area), codes.astype(np.int64)
+            return levels[0].take(first).rename("area"), codes
+        return pd.MultiIndex.from_arrays([level.take(first) for level in levels]), codes
 
     def numbers(self, column: str) -> np.ndarray:
         """The column as floats, with NaN for gaps. Anything else is refused."""
@@ -158,7 +188,7 @@ class Rows:
 
 def distinct_words(values: pd.Series) -> tuple[np.ndarray, pd.Series]:
     """Each row's position among the distinct values, and those as trimmed lower-case text."""
-    codes, distinct = pd.factorize(values)
+    codes, distinct = factorize(values)
     # A gap has code -1, which picks the empty word at the end.
     return codes, pd.Series([*(str(value).strip().casefold() for value in distinct), ""])
 

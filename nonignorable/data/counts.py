@@ -1,6 +1,5 @@
 """A validated table of sampled, responding and positive counts by area."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,8 @@ from nonignorable.data.columns import (
     label_text,
     read_only,
 )
-
-_TOTAL = re.compile(r"\W*(grand\s+)?totals?\W*", re.IGNORECASE)
-_SUM_WORD = re.compile(r"\b(totals?|all|overall|sum|national|gesamt|summe|ensemble)\b", re.I)
+from nonignorable.data.limits import MOST
+from nonignorable.data.totals import counts_without_totals
 
 
 class Counts:
@@ -98,7 +96,7 @@ class Counts:
         )
         self.notes: tuple[str, ...] = ()
         if not keep_total:
-            frame, self.notes = _without_totals(Rows(frame, keys), roles)
+            frame, self.notes = counts_without_totals(Rows(frame, keys), roles)
         rows = Rows(frame, keys)
         self.areas, codes = rows.areas()
         self._codes = read_only(codes)
@@ -166,7 +164,9 @@ class Counts:
         )
 
     def _repr_html_(self) -> str:
-        return f"<p>{self!r}</p>{self.to_frame().to_html(max_rows=20, border=0)}"
+        table = self.to_frame().to_html(max_rows=20, border=0)
+        # These classes stop Jupyter from typesetting an area name that has dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{self!r}</p>{table}</div>'
 
 
 def _row_index(rows: Rows, areas: pd.Index, period: pd.Index | None) -> pd.Index:
@@ -197,7 +197,8 @@ def _consistent(
             over = given[part] > whole
             rows.refuse(over, roles[part], f"is more than the {whole[over.argmax()]} {words}")
 
-    sampled = given["sampled"]
+    sampled, most = given["sampled"], MOST["sampled in an area"]
+    rows.refuse(sampled > most, roles["sampled"], f"is over the limit of {most:,} in an area")
     within("responded", sampled, "sampled")
     within("nonresponded", sampled, "sampled")
     counts.setdefault("responded", sampled - given.get("nonresponded", 0))
@@ -208,45 +209,3 @@ def _consistent(
         within("followed_up", sampled - counts["responded"], "who did not respond")
         within("followed_up_positive", given["followed_up"], "followed up")
     return counts
-
-
-def _without_totals(rows: Rows, roles: dict[str, str]) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """Drop rows that total the others: overall, or within their period."""
-    frame = rows.frame
-    counted = [roles[role] for role in ("sampled", "responded", "positive") if role in roles]
-    numbers = pd.DataFrame({name: rows.counts(name) for name in counted})
-    labels = frame[rows.area].astype("string").fillna("")
-
-    def labelled(test: Any) -> np.ndarray:
-        return labels.map(lambda label: bool(test(label))).any(axis="columns").to_numpy()
-
-    called_total, hints = labelled(_TOTAL.fullmatch), labelled(_SUM_WORD.search)
-    groupings = [np.zeros(len(frame), dtype=int)]
-    if "period" in roles:
-        groupings.append(pd.factorize(frame[roles["period"]])[0])
-    drop = np.zeros(len(frame), dtype=bool)
-    for grouping in groupings:
-        groups = numbers.mul(~drop, axis="index").groupby(grouping)
-        sums = (groups.transform("sum") == 2 * numbers).all(axis="columns").to_numpy()
-        sums = sums & (numbers.iloc[:, 0] > 0).to_numpy()
-        others = groups.transform("size").to_numpy() - 1
-        # Under any other label, such as a country's, only a match too good for chance counts.
-        beyond_chance = (numbers > 0).all(axis="columns") & (numbers.iloc[:, 0] >= 100)
-        beyond_chance &= (numbers.iloc[:, 0] > 0).groupby(grouping).transform("sum") > 3
-        named = ((others >= 1) & called_total) | ((others >= 2) & hints)
-        drop |= sums & (named | beyond_chance.to_numpy())
-    if len(frame) > 1:
-        bad = called_total & ~drop
-        key = next((k for k in rows.area if labels[k][bad].str.fullmatch(_TOTAL).any()), "")
-        rows.refuse(
-            bad,
-            key,
-            "looks like a total, but is not the sum of the other rows. Remove the row or, if it "
-            "is an area, pass keep_total=True",
-        )
-    notes = tuple(
-        f"{rows.name(int(at)).capitalize()} ({label_text(tuple(labels.iloc[at]))!r}) is the sum "
-        "of the other rows, so it was dropped. If it is an area, pass keep_total=True."
-        for at in np.flatnonzero(drop)
-    )
-    return frame[~drop], notes

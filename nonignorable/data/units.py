@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import DataError, listing
+from nonignorable._errors import DataError, DataWarning, listing, warn
 from nonignorable.data.columns import (
     MISSING_WORDS,
+    YES_NO,
     AreaColumns,
     Rows,
     as_frame,
@@ -17,10 +18,7 @@ from nonignorable.data.columns import (
     read_only,
 )
 from nonignorable.data.counts import Counts
-
-_YES_NO = dict.fromkeys(["yes", "y", "true", "t"], 1.0) | dict.fromkeys(
-    ["no", "n", "false", "f"], 0.0
-)
+from nonignorable.data.totals import units_without_total
 
 
 class Units:
@@ -42,6 +40,8 @@ class Units:
         The value that counts as positive, when a binary outcome is coded some other way.
     missing
         Codes that stand for a missing outcome, such as ``[9, -99]``. They are never guessed.
+    keep_total
+        Treat the last row as a record, even if it is called a total.
 
     Attributes
     ----------
@@ -55,6 +55,8 @@ class Units:
         One entry for each record, or None.
     covariates : pandas.DataFrame
         The other columns.
+    notes : tuple of str
+        What was set aside on the way in.
 
     Examples
     --------
@@ -75,6 +77,7 @@ class Units:
         period: str | None = None,
         positive: str | float | None = None,
         missing: Sequence[str | float] | str | float = (),
+        keep_total: bool = False,
     ) -> None:
         if weight is not None and probability is not None:
             raise DataError("Give either weight or probability, not both.")
@@ -89,6 +92,9 @@ class Units:
             cluster=cluster,
             period=period,
         )
+        self.notes: tuple[str, ...] = ()
+        if not keep_total:
+            frame, self.notes = units_without_total(Rows(frame, keys))
         rows = Rows(frame, keys)
         self.areas, codes = rows.areas()
         self._codes = read_only(codes)
@@ -101,9 +107,10 @@ class Units:
             for role in ("stratum", "cluster", "period")
         )
         self.covariates = frame.drop(columns=[*keys, *roles.values()]).reset_index(drop=True)
-        self.notes: tuple[str, ...] = ()
         self._frame = frame.assign(**{roles["outcome"]: self.outcome})
-        self._options: dict[str, Any] = {"area": keys, **roles}
+        self._options: dict[str, Any] = {"area": keys, **roles, "keep_total": True}
+        for note in self.notes:
+            warn(note, DataWarning)
 
     def counts(self) -> Counts:
         """Count a binary outcome by area, and by any period. Weights play no part."""
@@ -153,10 +160,10 @@ def _not_binary(column: str, values: Sequence[str]) -> str:
 def _canonical(value: object) -> str | float:
     """A value as a number if it is one, so that 9, 9.0 and "9" are the same code."""
     word = str(value).strip().casefold()
-    if word in MISSING_WORDS:
+    if word in MISSING_WORDS - {"none"}:
         return ""
     try:
-        return _YES_NO[word] if word in _YES_NO else float(word)
+        return YES_NO[word] if word in YES_NO else float(word)
     except ValueError:
         return word
 
@@ -171,7 +178,11 @@ def _outcome(rows: Rows, column: str, positive: object, missing: np.ndarray) -> 
         )
 
     codes, words = distinct_words(values)
-    found = [None if (value := _canonical(word)) in gaps else value for word in words]
+    read = [_canonical(word) for word in words]
+    # Beside an answer such as "Some", "None" is an answer too.
+    if all(isinstance(value, float) or value in (*gaps, "none") for value in read):
+        gaps |= {"none"} - {_canonical(positive) if positive is not None else ""}
+    found = [None if value in gaps else value for value in read]
     present = {value: word for value, word in zip(found, words, strict=True) if value is not None}
     if positive is not None:
         wanted = _canonical(positive)
@@ -193,6 +204,14 @@ def _outcome(rows: Rows, column: str, positive: object, missing: np.ndarray) -> 
     )
     numbers = np.array(found, dtype=float)[codes]
     rows.refuse(np.isinf(numbers), column, "is not a finite number")
+    spelled = words.isin(YES_NO).to_numpy()[codes] & ~np.isnan(numbers)
+    other = ~np.isin(numbers, (0, 1)) & ~np.isnan(numbers)
+    if spelled.any() and other.any():
+        rows.refuse(
+            min(other, spelled, key=np.count_nonzero),
+            column,
+            "mixes yes/no with numbers. If it stands for no answer, declare it with missing=[...]",
+        )
     return numbers
 
 

@@ -1,0 +1,83 @@
+"""Which encoding a text file is in."""
+
+import codecs
+import re
+from contextlib import suppress
+
+from nonignorable._errors import DataError
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "gbk", "cp932", "cp949")
+_WESTERN = bytes(range(128)) + bytes(range(0xC0, 0x100))
+_WESTERN += "ŠšŽžŒœ\u00a0\u2018\u2019“”\u2013—…€£°§µ²©®«»·ºª±½\u00b4†‡".encode("cp1252")
+# Western words have an accent here and there. Other scripts are made of nothing else.
+_OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}|[\xc0-\xff]{3}")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+
+
+def check_encoding(encoding: str) -> None:
+    """Refuse a name that is not that of a text encoding."""
+    try:
+        "a".encode(encoding)
+    except (LookupError, ValueError, TypeError):
+        raise DataError(
+            f"There is no encoding {encoding!r}. Try 'utf-8', 'cp1252' or another code page."
+        ) from None
+
+
+def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
+    """A file's text as UTF-8, and a note if its encoding had to be assumed."""
+    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    known = marked or encoding or _unmarked_utf16(raw[:1000])
+    start = raw[:4000].decode(known or "latin-1", errors="replace")
+    if len(_CONTROL.findall(start)) > max(8, len(start) / 20):
+        raise DataError(
+            "This is not a text table, nor an Excel, Parquet, SPSS, Stata or SAS file. "
+            "Save it as one of those."
+        )
+    if not known and raw.isascii():
+        return raw, []
+    try:
+        return raw.decode(known or "utf-8").encode(), []
+    except UnicodeDecodeError as error:
+        at = error.start + len(raw) - len(error.object)
+    before = raw[:at].decode(known or "utf-8", errors="replace")
+    line = 1 + before.count("\n") + before.count("\r") - before.count("\r\n")
+    if known:
+        raise DataError(
+            f"Line {line} is not valid {known}. The file is damaged, cut short, or in another "
+            "encoding. Save it again as UTF-8."
+        )
+    sample = re.split(rb"[,;\t\r\n]", raw[max(0, at - 20) : at])[-1]
+    sample += re.split(rb"[,;\t\r\n]", raw[at : at + 20])[0]
+    some_utf8 = not raw.decode("utf-8", errors="ignore").isascii()
+    if not (some_utf8 or raw.translate(None, _WESTERN) or _OTHER_SCRIPT.search(raw)):
+        note = (
+            f"The file is not UTF-8, so it was read as Western European (cp1252): line {line} has "
+            f"{sample.decode('cp1252')!r}. If that is wrong, name the code page, as in "
+            "encoding='cp1250'."
+        )
+        return raw.decode("cp1252").encode(), [note]
+    readings = []
+    for page in _CODE_PAGES:
+        with suppress(UnicodeDecodeError):
+            readings.append(f"{sample.decode(page)!r} with encoding={page!r}")
+    raise DataError(
+        f"Line {line} is not UTF-8, and the file does not say which encoding it is in"
+        f"{' (it may mix two)' * some_utf8}. Save it as UTF-8, or name its encoding"
+        + (f": the text is {', or '.join(readings)}." if readings else ".")
+    )
+
+
+def _unmarked_utf16(start: bytes) -> str | None:
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
