@@ -43,6 +43,7 @@ _NAMES = {
     "Optimum": "inference.optimum",
     "fit": "inference.fitting",
     "load": "inference.result",
+    "export": "output.export",
     "imprecise_eb": "analysis.imprecise",
     "sensitivity": "analysis.sensitivity",
     "tipping_points": "analysis.sensitivity",

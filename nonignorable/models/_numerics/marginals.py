@@ -21,6 +21,8 @@ from nonignorable.models._numerics.special import (
     log_multinomial,
 )
 
+_HUGE = 1e140
+
 
 def is_large(cells: np.ndarray) -> np.ndarray:
     """Which areas' Stasny likelihoods are quicker by quadrature than by the sum, and as sure."""
@@ -56,29 +58,52 @@ def ignorable(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
 
 
 @inner
-def _sum_over_latent(shapes: np.ndarray, cells: np.ndarray, until: float) -> tuple[float, int]:
-    """Sum Stasny's terms over z, the positive nonrespondents, relative to the term at z = 0.
+def _ratio(shapes: np.ndarray, at: int, x: float, y: float, m: float, z: float) -> float:
+    """Stasny's term at z + 1 positive nonrespondents over that at z, for a column of shapes."""
+    a, b, c1 = shapes[0, at], shapes[1, at], shapes[2, at]
+    d1, c0, d0 = shapes[3, at], shapes[4, at], shapes[5, at]
+    left = m - z - 1
+    above = (left + 1) * (a + (x + z)) * (d1 + z) * (c0 + d0 + (y + left))
+    return above / ((z + 1) * (b + (y + left)) * (c1 + d1 + (x + z)) * (d0 + left))
 
-    Returns the log of the sum. Summing stops at the z which takes that past `until`.
+
+@inner
+def _log_sums(shapes: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """For each column of shapes, the log of the sum of Stasny's terms over the term at z = 0.
+
+    Horner's rule never underflows, and counts its overflows in `excess`. The inner loop runs over
+    the columns and has no branch, so that the processor takes several at once.
     """
-    a, b, c1, d1, c0, d0 = shapes
     x, y, m = cells
-    banked, offset, total, term = -math.inf, 0.0, 1.0, 1.0
-    limit = math.exp(until)
-    z = 0
+    sums, excess = np.ones(shapes.shape[1]), np.zeros(shapes.shape[1])
+    for z in range(int(m) - 1, -1, -1):
+        for at in range(len(sums)):
+            value, over = sums[at] * _ratio(shapes, at, x, y, m, float(z)), excess[at]
+            lower = (value < 1) & (over > 0)
+            value, over = (value * _HUGE if lower else value), over - lower
+            value += over == 0
+            higher = value > _HUGE
+            sums[at], excess[at] = (value * (1 / _HUGE) if higher else value), over + higher
+    return np.log(sums) + excess * math.log(_HUGE)
+
+
+@inner
+def _first_past(shapes: np.ndarray, at: int, cells: np.ndarray, log_sum: float) -> int:
+    """The z at which the running sum of Stasny's terms, relative to the first, passes a value."""
+    x, y, m = cells
+    offset, total, term, limit = 0.0, 1.0, 1.0, math.exp(log_sum)
+    banked, z = -math.inf, 0
     while z < m and total <= limit:
-        left = m - z - 1
-        above = (left + 1) * (a + x + z) * (d1 + z) * (c0 + d0 + (y + left))
-        term *= above / ((z + 1) * (b + (y + left)) * (c1 + d1 + (x + z)) * (d0 + left))
+        term *= _ratio(shapes, at, x, y, m, float(z))
         total += term
         z += 1
         if not 1e-100 < term < 1e100:
             banked = log_add(banked, offset + math.log(total))
             offset, total, term = offset + math.log(term), 0.0, 1.0
-            if banked > until:
+            if banked > log_sum:
                 break
-            limit = math.exp(until - offset + math.log1p(-math.exp(banked - until)))
-    return log_add(banked, offset + math.log(total)), z
+            limit = math.exp(log_sum - offset + math.log1p(-math.exp(banked - log_sum)))
+    return z
 
 
 @inner
@@ -95,16 +120,15 @@ def _stasny_area(shapes: np.ndarray, cells: np.ndarray) -> tuple[ridge.Area, flo
 def stasny(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
     """The shapes are those of p, then of the positives' and the negatives' response rates."""
     result = np.full((len(shapes), len(cells)), -np.inf)
-    coefficients = _coefficients(cells)
-    for row in range(len(shapes)):
-        if _usable(shapes[row]):
-            a, b, c1, d1, c0, d0 = shapes[row]
-            for at in range(len(cells)):
-                x, y, m = cells[at]
+    columns = shapes.T.copy()
+    for at in range(len(cells)):
+        x, y, m = cells[at]
+        rest = log_multinomial(x, y, m) + _log_sums(columns, cells[at])
+        for row in range(len(shapes)):
+            if _usable(shapes[row]):
+                a, b, c1, d1, c0, d0 = shapes[row]
                 first = log_beta_moment(a, b, x, y + m) + log_beta_moment(c1, d1, x, 0.0)
-                first += log_beta_moment(c0, d0, y, m)
-                rest = _sum_over_latent(shapes[row], cells[at], math.inf)[0]
-                result[row, at] = coefficients[at] + first + rest
+                result[row, at] = first + log_beta_moment(c0, d0, y, m) + rest[row]
     return result
 
 
@@ -126,12 +150,12 @@ def stasny_large(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarra
 @kernel
 def stasny_latent(shapes: np.ndarray, cells: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     """The quantiles, at `uniforms`, of the number of positives among the nonrespondents."""
-    result = np.empty(uniforms.shape)
-    for row in range(len(shapes)):
-        for at in range(len(cells)):
-            whole = _sum_over_latent(shapes[row], cells[at], math.inf)[0]
-            until = whole + math.log(uniforms[row, at])
-            result[row, at] = _sum_over_latent(shapes[row], cells[at], until)[1]
+    result, columns = np.empty(uniforms.shape), shapes.T.copy()
+    for at in range(len(cells)):
+        wholes = _log_sums(columns, cells[at])
+        for row in range(len(shapes)):
+            share = math.log(uniforms[row, at])
+            result[row, at] = _first_past(columns, row, cells[at], wholes[row] + share)
     return result
 
 
