@@ -70,7 +70,9 @@ def _worst(
         series = variable.values.reshape(-1, *variable.shape[-2:])
         figures = mixing.figures(series)
         # A derived value may be known exactly, but a sampled one that never moved is stuck.
-        figures[:, np.ptp(series, axis=(1, 2)) == 0] = stuck if name in sampled else exact
+        figures[:, (series == series[:, :1, :1]).all(axis=(1, 2))] = (
+            stuck if name in sampled else exact
+        )
         figures = np.where(np.isnan(figures), stuck, figures)
         for kind, sign in enumerate((1, -1, -1)):
             at = int(np.argmax(sign * figures[kind]))

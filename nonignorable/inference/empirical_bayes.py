@@ -63,15 +63,15 @@ def estimate(
         hessian = newton.derivatives(target, point)[1][np.ix_(flat, flat)]
         curvatures, axes = np.linalg.eigh(-hessian)
         flat[~on_edge] = np.sqrt(axes**2 @ (1 / np.maximum(curvatures, 1e-6))) > _FLAT_ERROR
-    names, found = np.array(density.names), density.values(point[None])
+    names, found = np.repeat(density.names, np.diff(density.offsets)), density.values(point[None])
     return Optimum(
-        values={name: float(found[name][0]) for name in density.names},
+        values={name: found[name][0].tolist() for name in density.names},
         objective=objective,
         optimizer=optimizer,
         maximum=maximum,
         trace=tuple(trace),
-        boundary=tuple(names[on_edge].tolist()),
-        flat=tuple(names[flat].tolist()),
+        boundary=tuple(dict.fromkeys(names[on_edge].tolist())),
+        flat=tuple(dict.fromkeys(names[flat].tolist())),
         shortfall=max(direct - maximum, 0.0) if optimizer == "em" else 0.0,
     )
 
@@ -98,15 +98,17 @@ def _to_edges(target: Objective, point: np.ndarray, start: np.ndarray) -> tuple[
 def cautions(optimum: Optimum) -> list[str]:
     """What is wrong with this optimum, in plain words."""
     found = []
-    pooled = [
-        name for name in optimum.boundary if "concentration" in name and optimum.values[name] > 1e5
-    ]
-    if pooled:
-        found.append(
-            f"The optimum is on the boundary: {listing(pooled)} ran to infinity, which is complete "
-            "pooling (no variation between areas). Intervals that rest on this are too narrow. "
-            "Use method='bayes'."
-        )
+    ends = {name: np.abs(optimum.values[name]).max() for name in optimum.boundary}
+    infinite = [name for name, end in ends.items() if "concentration" in name and end > 1e5]
+    zero = [name for name, end in ends.items() if name.endswith("_sd") and end < 1e-5]
+    pooled = infinite + zero
+    for names, limit in ((infinite, "infinity"), (zero, "zero")):
+        if names:
+            found.append(
+                f"The optimum is on the boundary: {listing(names)} ran to {limit}, which is "
+                "complete pooling (no variation of that kind is left). Intervals that rest on "
+                "this are too narrow. Use method='bayes'."
+            )
     if others := [name for name in optimum.boundary if name not in pooled]:
         found.append(
             f"The optimum is on the boundary: {listing(others)} ran to an end of the range, so the "

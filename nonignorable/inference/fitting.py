@@ -141,8 +141,8 @@ def run(model: Model, given: Data, settings: Mapping[str, Any], report: Report) 
     optimum = _estimate(model, data, settings, report) if settings["method"] == "eb" else None
     fixed |= optimum.values if optimum else {}
 
-    sampler, remedy = _choose_sampler(model, settings["sampler"], fixed)
-    summed_out = _summed_out(model, sampler)
+    sampler, remedy = _choose_sampler(model, data, settings["sampler"], fixed)
+    summed_out = _summed_out(model, data, sampler)
     declared = _fixing(summed_out.collapsed(data) if summed_out else model.build(data), fixed)
     sampling, restoring = np.random.default_rng(settings["seed"]).spawn(2)
     posterior, statistics = _sample(model, declared, sampler, settings, sampling, report)
@@ -176,19 +176,25 @@ def run(model: Model, given: Data, settings: Mapping[str, Any], report: Report) 
     )
 
 
-def _choose_sampler(model: Model, asked: str, fixed: Values) -> tuple[str, str]:
+def _all_fixed(model: Model, data: Data, fixed: Values) -> bool:
+    """Whether no hyperparameter is left for the data to inform."""
+    skipped = getattr(model, "_uninformed", ()) if collapses(model, data) else ()
+    return set(model.priors) <= {*fixed, *skipped}
+
+
+def _choose_sampler(model: Model, data: Data, asked: str, fixed: Values) -> tuple[str, str]:
     """The sampler to run, and the remedy should one that the user chose fail."""
-    if collapses(model) and set(fixed) == set(model.priors):
+    if collapses(model, data) and _all_fixed(model, data, fixed):
         return "exact", ""
     rewritten = isinstance(model, CollapsibleModel) and not collapses(model)
-    usual = "nuts" if rewritten else model.default_sampler
+    usual = "nuts" if rewritten else model._sampler_for(data)
     sampler = usual if asked == "auto" else asked
     return sampler, "" if sampler == usual else "Use sampler='auto', which suits this model."
 
 
-def _summed_out(model: Model, sampler: str) -> CollapsibleModel | None:
+def _summed_out(model: Model, data: Data, sampler: str) -> CollapsibleModel | None:
     """The model, if this sampler is to work on its collapsed form."""
-    if not (isinstance(model, CollapsibleModel) and collapses(model)):
+    if not (isinstance(model, CollapsibleModel) and collapses(model, data)):
         return None
     return model if sampler != "nuts" or model._nuts_collapses else None
 
@@ -209,15 +215,15 @@ def _estimate(
     model: Model, data: Data, settings: Mapping[str, Any], report: Report
 ) -> Optimum | None:
     fixed = settings["hyperparameters"]
-    if set(fixed) == set(model.priors):
+    if _all_fixed(model, data, fixed):
         return None
     how = {name: settings[name] for name in ("optimizer", "objective")}
-    if model._laplace:
+    if model._laplace and not collapses(model, data):
         from nonignorable.inference import laplace
 
         declared = _fixing(model.build(data), fixed)
         return laplace.estimate(model, data, declared, fixed, **how, report=report)
-    if not (isinstance(model, CollapsibleModel) and collapses(model)):
+    if not (isinstance(model, CollapsibleModel) and collapses(model, data)):
         raise ValueError(
             f"{type(model).__name__} has no marginal likelihood to maximise. Use method='bayes', "
             "with hyperparameters={...} to fix values by hand."

@@ -35,6 +35,14 @@ def _structure(inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[Hashable,
     return tuple(key), shared
 
 
+def _value(shared: Any) -> Any:
+    """A copy of the data. A random starting point gets a fixed generator, to be repeatable."""
+    value = shared.get_value()
+    if isinstance(value, np.random.Generator):
+        return np.random.default_rng(0)
+    return np.array(value, order="C")
+
+
 def compile_once[F](
     compiler: Callable[[list[Any], list[Any], list[Any]], F],
     inputs: Sequence[Any],
@@ -55,4 +63,4 @@ def compile_once[F](
     _compiled[key] = function
     if len(_compiled) > _KEPT:
         _compiled.popitem(last=False)
-    return function, [np.array(variable.get_value(), order="C") for variable in shared]
+    return function, [_value(variable) for variable in shared]

@@ -5,20 +5,24 @@ duplicate. Two proposals are learned separately and alternate between the chains
 a mode, the chains disagree and R-hat says so.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import xarray as xr
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from nonignorable._progress import Report
 from nonignorable._threads import pieces
 from nonignorable.inference import proposal
 from nonignorable.inference.density import Density
-from nonignorable.inference.mixture import Mixture
 
 MOST_DIMENSIONS = 12
 """Past this, no independence proposal is accepted often enough."""
 
-_MOST_STEPS_PER_DRAW = 40
+_MOST_STEPS_PER_DRAW = 20
+_MOST_REPAIRS = 4
+_LONGEST_STAY = 10  # In draws.
 
 
 def sample(
@@ -36,28 +40,17 @@ def sample(
             f"The Metropolis sampler handles up to {MOST_DIMENSIONS} parameters, and this model "
             f"has {density.size} that cannot be summed out. Use sampler='nuts'."
         )
-    teams = min(chains, 2)
-    proposals = [
-        proposal.learn(
-            density.logp,
-            density.start,
-            own,
-            lambda done, team=team: report("Learning the proposal", (team + done) / teams),
-        )
-        for team, own in enumerate(rng.spawn(teams))
-    ]
-    runs = [
-        _chain(
-            density,
-            proposals[chain % teams],
-            draws,
-            100 if tune is None else tune,
-            own,
-            lambda _, done, chain=chain: report("Sampling", (chain + done) / chains),
-        )
-        for chain, own in enumerate(rng.spawn(chains))
-    ]
-    points, logp, accepted, steps, evidence = map(np.array, zip(*runs, strict=True))
+    teams, runs = min(chains, 2), {}
+    for team, own in enumerate(rng.spawn(teams)):
+
+        def advance(done: float, team: int = team) -> None:
+            report("Sampling", (team + done) / teams)
+
+        members = range(team, chains, teams)
+        found = _team(density, len(members), draws, 100 if tune is None else tune, own, advance)
+        runs.update(zip(members, found, strict=True))
+    ordered = (runs[chain] for chain in range(chains))
+    points, logp, accepted, steps, evidence = map(np.array, zip(*ordered, strict=True))
     statistics = {"lp": logp, "acceptance_rate": accepted, "n_steps": steps}
     return points, xr.Dataset(
         {name: (("chain", "draw"), values) for name, values in statistics.items()},
@@ -65,42 +58,59 @@ def sample(
     )
 
 
-def _steps_per_draw(log_weights: np.ndarray) -> int:
-    """Enough steps that most of the draws are effective.
-
-    A chain's autocorrelation time is near 2 / efficiency - 1.
-    """
-    time = 2 / proposal.efficiency(log_weights) - 1
-    return min(int(np.ceil(time / 1.3)), _MOST_STEPS_PER_DRAW)
-
-
-def _chain(
+def _team(
     density: Density,
-    mixture: Mixture,
+    chains: int,
     draws: int,
     tune: int,
     rng: np.random.Generator,
-    report: Report,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
-    """Run one chain. Proposals do not depend on its state, so they are scored in batches."""
-    points, logp, log_weights = np.empty((0, density.size)), np.empty(0), np.empty(0)
-    steps = 1
-    while len(points) < (wanted := 1 + tune + draws * steps):
-        more = mixture.draw(wanted - len(points), rng)
-        for rows in pieces(len(more), 1, 2500):
-            report("Sampling", len(logp) / max(wanted, 2 * draws))
-            logp = np.append(logp, density.logp(more[rows]))
-        log_weights = np.append(log_weights, logp[len(points) :] - mixture.log_density(more))
-        points = np.concatenate([points, more])
-        steps = max(steps, _steps_per_draw(log_weights))
+    report: Callable[[float], None],
+) -> list[tuple[Any, ...]]:
+    """Run chains on one proposal, which does not depend on their states and so comes in batches.
 
-    hurdles = (log_weights + rng.standard_exponential(wanted)).tolist()
-    weights, states, state = log_weights.tolist(), np.empty(wanted, dtype=int), 0
+    If a batch shows a place where a chain would stick, it becomes warm-up: the proposal is mended
+    there, and the chains start afresh on a new batch.
+    """
+    learner = proposal.Learner(density.logp, density.start, rng, lambda done: report(done / 2))
+    steps = _steps_per_draw(learner.efficiency)
+    for repairs in range(_MOST_REPAIRS + 1):
+        points = learner.proposal.draw(chains * (1 + tune + draws * steps), rng)
+        logp = np.empty(len(points))
+        for rows in pieces(len(points), 1, 2500):
+            report((1 + rows.start / len(points)) / 2)
+            logp[rows] = density.logp(points[rows])
+        log_weights = logp - learner.proposal.log_density(points)
+        # A chain stays at a point for about as many steps as its weight is above the mean.
+        longest_stay = softmax(log_weights).max() * len(points) / steps
+        if longest_stay < max(_LONGEST_STAY, draws / 100) or repairs == _MOST_REPAIRS:
+            break
+        learner.repair(points, logp)
+        steps = max(steps + 1, _steps_per_draw(learner.efficiency))
+    batches = (np.split(values, chains) for values in (points, logp, log_weights))
+    return [_chain(*batch, tune, steps, rng) for batch in zip(*batches, strict=True)]
+
+
+def _steps_per_draw(efficiency: float) -> int:
+    """Enough steps that most draws are effective: the autocorrelation time is near 2 / e - 1."""
+    return min(int(np.ceil(2 / efficiency - 1)), _MOST_STEPS_PER_DRAW)
+
+
+def _chain(
+    points: np.ndarray,
+    logp: np.ndarray,
+    log_weights: np.ndarray,
+    tune: int,
+    steps: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
+    """Accept or reject each of a batch of proposals in turn."""
+    hurdles = (log_weights + rng.standard_exponential(len(points))).tolist()
+    weights, states, state = log_weights.tolist(), np.empty(len(points), dtype=int), 0
     for at, hurdle in enumerate(hurdles):
         if hurdle > weights[state]:
             state = at
         states[at] = state
-    accepted = (states == np.arange(wanted))[1 + tune :].reshape(draws, steps).mean(axis=1)
+    accepted = (states == np.arange(len(points)))[1 + tune :].reshape(-1, steps).mean(axis=1)
     kept = states[tune + steps :: steps]
-    evidence = float(logsumexp(log_weights) - np.log(wanted))
-    return points[kept], logp[kept], accepted, np.full(draws, steps), evidence
+    evidence = float(logsumexp(log_weights) - np.log(len(points)))
+    return points[kept], logp[kept], accepted, np.full(len(kept), steps), evidence

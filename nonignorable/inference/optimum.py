@@ -1,6 +1,9 @@
 """The record of an empirical Bayes estimate."""
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Optimum:
         How much higher direct maximisation went than EM; zero for direct maximisation.
     """
 
-    values: dict[str, float]
+    values: dict[str, Any]
     objective: str
     optimizer: str
     maximum: float
@@ -38,5 +41,6 @@ class Optimum:
         lines = [f"Log {self.objective} {self.maximum:.3f}, by optimizer={self.optimizer!r}, at"]
         for name, value in self.values.items():
             flag = " (boundary)" * (name in self.boundary) + " (flat)" * (name in self.flat)
-            lines.append(f"  {name} = {value:.4g}{flag}")
+            numbers = ", ".join(f"{number:.4g}" for number in np.ravel(value))
+            lines.append(f"  {name} = {numbers}{flag}")
         return "\n".join(lines)

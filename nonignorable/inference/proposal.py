@@ -12,7 +12,7 @@ long tail lies along one), and copies moved to the points that are worst covered
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import log_softmax, logsumexp, softmax
 
 from nonignorable.inference import mixture
 from nonignorable.inference.mixture import Mixture
@@ -91,32 +91,56 @@ def _padded(
     return mixture.blend([padded, patches], [0.87, 0.13])
 
 
-def learn(
-    logp: LogDensity,
-    start: np.ndarray,
-    rng: np.random.Generator,
-    report: Callable[[float], None] = lambda done: None,
-) -> Mixture:
-    """Return a proposal for `logp`, a function of rows of points. `start` is a plausible one."""
-    size = len(start)
-    proposal = Mixture(np.ones(1), start[None], 2.0 * np.eye(size)[None])
-    pool, batch, refinements = _Pool(size), max(400, 25 * size**2), 0
-    for number in range(_MOST_ROUNDS):
-        report(1 - 0.85**number)
-        points = proposal.draw(2 * batch if refinements else batch, rng)
-        pool.add(proposal, points, logp(points), 8 if refinements else 3)
-        if len(pool.points) < 10 * size:
+class Learner:
+    """Learns a `proposal` for `logp`, a function of rows of points. `start` is a plausible one."""
+
+    def __init__(
+        self,
+        logp: LogDensity,
+        start: np.ndarray,
+        rng: np.random.Generator,
+        report: Callable[[float], None] = lambda done: None,
+    ) -> None:
+        size = len(start)
+        self.proposal = Mixture(np.ones(1), start[None], 2.0 * np.eye(size)[None])
+        self._logp, self._rng, self._pool = logp, rng, _Pool(size)
+        self._batch, self._refinements = max(400, 25 * size**2), 0
+        for number in range(_MOST_ROUNDS):
+            report(1 - 0.85**number)
+            settled = self._round() > 90 * size**2 and self._refinements >= 3
+            if settled or self._refinements == _MOST_REFINEMENTS:
+                break
+
+    def repair(self, points: np.ndarray, logp: np.ndarray) -> None:
+        """Learn from more draws of the proposal, among which some were badly covered."""
+        self._absorb(points, logp)
+        for _ in range(2):
+            self._round()
+
+    def _round(self) -> float:
+        points = self.proposal.draw(self._batch * (2 if self._refinements else 1), self._rng)
+        return self._absorb(points, self._logp(points))
+
+    def _absorb(self, points: np.ndarray, logp: np.ndarray) -> float:
+        """Refit the proposal. Returns the effective number of points behind it."""
+        pool, rng = self._pool, self._rng
+        pool.add(self.proposal, points, logp, 8 if self._refinements else 3)
+        if len(pool.points) < 10 * points.shape[1]:
             raise ValueError(
                 "The model gives these data a density of zero almost everywhere. "
                 "Check the priors and any fixed hyperparameters."
             )
-        weights, power = _tempered(pool.log_weights(), 0.3 * batch)
+        weights, power = _tempered(pool.log_weights(), 0.3 * self._batch)
         fit, wide = _fitted(pool.points, weights, rng), mixture.single(pool.points, weights, 1.5)
         if power < 0.5:
-            proposal = mixture.blend([fit, wide], [0.96, 0.04])
-            continue
-        proposal, refinements = _padded(fit, wide, pool, weights, rng), refinements + 1
-        settled = refinements >= 3 and 1 / (weights @ weights) > 90 * size**2
-        if settled or refinements == _MOST_REFINEMENTS:
-            break
-    return proposal
+            self.proposal = mixture.blend([fit, wide], [0.96, 0.04])
+        else:
+            self.proposal = _padded(fit, wide, pool, weights, rng)
+            self._refinements += 1
+        # The mean weight under the posterior is the reciprocal of the proposal's efficiency.
+        log_weights = pool.log_weights()
+        ratios = pool.logp - logsumexp(log_weights) - self.proposal.log_density(pool.points)
+        self.efficiency = float(
+            np.exp(-np.clip(logsumexp(ratios + log_softmax(log_weights)), 0, 9))
+        )
+        return float(1 / (weights @ weights))

@@ -69,7 +69,8 @@ class IndependenceMetropolis(ArrayStep):
             return density.logp(whole)
 
         self._steps = steps
-        self._mixture = proposal.learn(logp, density.start[columns], np.random.default_rng(rng))
+        learner = proposal.Learner(logp, density.start[columns], np.random.default_rng(rng))
+        self._mixture = learner.proposal
         compiled = model.compile_logp(**(compile_kwargs or {}))
         super().__init__(chosen, [compiled], blocked=blocked, rng=rng)
 

@@ -93,6 +93,10 @@ class Model(ABC):
         """Each area's log likelihood at each draw, with its own parameters integrated out."""
         return None
 
+    def _sampler_for(self, data: Any) -> str:
+        """What ``sampler="auto"`` means for these data."""
+        return self.default_sampler
+
     def _scores(self) -> str:
         """What `log_likelihood` is the likelihood of. Only models that agree can be compared."""
         return "each area's positive, negative and missing counts"
@@ -160,6 +164,7 @@ class CollapsibleModel(Model):
 
     default_sampler: ClassVar[str] = "metropolis"
     _nuts_collapses: ClassVar[bool] = True
+    _uninformed: ClassVar[tuple[str, ...]] = ()  # Not sampled in `collapsed`; `restore` draws them.
 
     @abstractmethod
     def collapsed(self, data: Any, *, precise: bool = False) -> pm.Model:
@@ -168,6 +173,10 @@ class CollapsibleModel(Model):
     @abstractmethod
     def restore(self, data: Any, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
         """Draw the areas' parameters, given each draw of the hyperparameters."""
+
+    def _collapses_on(self, data: Any) -> bool:
+        """Whether the areas can be summed out with these data and options."""
+        return True
 
     def _moment_start(self, data: Any) -> dict[str, float]:
         """Rough values of the hyperparameters from which to start an optimiser."""
@@ -178,9 +187,9 @@ class CollapsibleModel(Model):
         raise ValueError(f"{type(self).__name__} offers no EM. Use optimizer='direct'.")
 
 
-def collapses(model: Model) -> bool:
+def collapses(model: Model, data: Any = None) -> bool:
     """Whether `collapsed` describes `build`. It cannot if a subclass has rewritten only `build`."""
-    if not isinstance(model, CollapsibleModel):
+    if not isinstance(model, CollapsibleModel) or not (data is None or model._collapses_on(data)):
         return False
     lineage = [vars(cls) for cls in type(model).__mro__ if cls is not Model]
     rewritten = sum("build" in own for own in lineage) > 1

@@ -253,7 +253,7 @@ class CountModel(CollapsibleModel):
         `design` is a list of sample sizes, or a table whose areas and sizes are to be kept.
         """
         rng = np.random.default_rng(seed)
-        if isinstance(design, list | tuple | np.ndarray):
+        if isinstance(design, list | tuple | range | np.ndarray):
             areas = np.arange(1, len(design) + 1)
             design = Counts({"area": areas, "sampled": design, "responded": 0, "positive": 0})
         counts = self.prepare(design)

@@ -140,7 +140,7 @@ def _rate(name: str, *parameters: Any, **functions: Any) -> Any:
         name,
         *parameters,
         **functions,
-        support_point=lambda variable, size, *_: pt.full_like(variable, 0.8),
+        support_point=lambda variable, size, *_: pt.full(size, 0.8),
         default_transform=pm.distributions.transforms.logodds,
         dims="area",
     )

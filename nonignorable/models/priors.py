@@ -3,11 +3,12 @@
 import ast
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 
 from nonignorable._errors import unknown
@@ -62,31 +63,44 @@ class Prior:
         return _DISTRIBUTIONS[self.distribution](name, **self.parameters, dims=dims)
 
     def _draw(self, rng: np.random.Generator, size: int = 1) -> np.ndarray:
-        with pm.Model(model=None, coords={"size": range(size)}):
-            variable = self.variable("prior", "size")
-        return pm.draw(variable, random_seed=int(rng.integers(2**32)), mode="FAST_COMPILE")
+        function, generator = _sampler(self)
+        generator.set_value(np.random.default_rng(rng.integers(2**32)))
+        return function(size)
 
-    @cached_property
+    @property
     def _support(self) -> tuple[float, float]:
-        """The ends of the range of values. Working them out also proves the parameters valid."""
-        try:
-            with pm.Model(model=None) as model:
-                variable = self.variable("prior")
-            density = model.logp().eval(model.initial_point(), mode="FAST_COMPILE")
-            if not np.isfinite(density):
-                raise ValueError("its parameters are out of range")
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{self!r} is not a usable prior: {error}".splitlines()[0]) from error
-        transform = model.rvs_to_transforms[variable]
-        if transform is None:
-            return -np.inf, np.inf
-        ends = transform.backward(pt.as_tensor(np.array([-np.inf, np.inf])), *variable.owner.inputs)
-        low, high = sorted(ends.eval(mode="FAST_COMPILE"))
-        return float(low), float(high)
+        return _support(self)
 
     def __repr__(self) -> str:
         numbers = (f"{name}={value!r}".removesuffix(".0") for name, value in self._parameters)
         return f"{self.distribution}({', '.join(numbers)})"
+
+
+@lru_cache(256)
+def _sampler(prior: Prior) -> tuple[Any, Any]:
+    """A function from a size to draws, and the shared generator that it draws with."""
+    size, generator = pt.lscalar(), pytensor.shared(np.random.default_rng(0))
+    draws = _DISTRIBUTIONS[prior.distribution].dist(**prior.parameters, size=size, rng=generator)
+    return pytensor.function([size], draws, mode="FAST_COMPILE"), generator
+
+
+@lru_cache(256)
+def _support(prior: Prior) -> tuple[float, float]:
+    """The ends of the range of values. Working them out also proves the parameters valid."""
+    try:
+        with pm.Model(model=None) as model:
+            variable = prior.variable("prior")
+        density = model.logp().eval(model.initial_point(), mode="FAST_COMPILE")
+        if not np.isfinite(density):
+            raise ValueError("its parameters are out of range")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{prior!r} is not a usable prior: {error}".splitlines()[0]) from error
+    transform = model.rvs_to_transforms[variable]
+    if transform is None:
+        return -np.inf, np.inf
+    ends = transform.backward(pt.as_tensor(np.array([-np.inf, np.inf])), *variable.owner.inputs)
+    low, high = sorted(ends.eval(mode="FAST_COMPILE"))
+    return float(low), float(high)
 
 
 def as_prior(given: object) -> Prior:

@@ -1,4 +1,4 @@
-"""The kernels of `marginals` as PyTensor operations, and as threaded NumPy functions."""
+"""The compiled kernels as PyTensor operations, and as threaded NumPy functions."""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -15,10 +15,14 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from pytensor.tensor.blockwise import vectorize_node_fallback
 
 from nonignorable._threads import each, pieces
-from nonignorable.models._numerics import marginals
+from nonignorable.models._numerics import logit_normal, marginals
 
 RELATIVE_STEP = 1e-4
 """The step of central differences, as a share of each shape."""
+
+
+def _kernel(name: str) -> Any:
+    return getattr(logit_normal if name.startswith("logit_normal") else marginals, name)
 
 
 def _arguments(*arrays: np.ndarray) -> list[np.ndarray]:
@@ -32,7 +36,7 @@ def evaluate(name: str, shapes: np.ndarray, cells: np.ndarray, fine: bool = Fals
         return np.empty((len(shapes), 0))
     distinct, back = np.unique(cells, axis=0, return_inverse=True)
     shapes, distinct = _arguments(shapes, distinct)
-    run = getattr(marginals, name)
+    run = _kernel(name)
     run(shapes[:0], distinct, fine)  # Any compiling happens here, where Ctrl-C can stop it.
     parts = each(lambda rows: run(shapes[rows], distinct, fine), pieces(len(shapes), len(distinct)))
     return np.concatenate(parts)[:, back]
@@ -41,7 +45,7 @@ def evaluate(name: str, shapes: np.ndarray, cells: np.ndarray, fine: bool = Fals
 def draw(name: str, shapes: np.ndarray, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Run the named kernel of draws."""
     shapes, cells = _arguments(shapes, cells)
-    run = getattr(marginals, name)
+    run = _kernel(name)
     run(shapes[:0], cells, rng)
     parts = pieces(len(shapes), len(cells))
     jobs = list(zip(parts, rng.spawn(len(parts)), strict=True))
@@ -105,7 +109,7 @@ def _source_version() -> int:
 
 @register_funcify_default_op_cache_key(_Kernel)
 def _numba_kernel(op: _Kernel, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], int]:
-    run, fine = getattr(marginals, op.kernel), op.fine
+    run, fine = _kernel(op.kernel), op.fine
 
     @numba_njit
     def call(shapes: np.ndarray, cells: np.ndarray) -> np.ndarray:
