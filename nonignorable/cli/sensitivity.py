@@ -1,0 +1,55 @@
+"""`nonignorable sensitivity`."""
+
+from typing import Annotated, Literal
+
+from typer import Option
+
+from nonignorable.cli.common import Input, Output, Sampling, say, with_groups
+
+
+@with_groups
+def command(
+    *,
+    source: Input,
+    shifts: Annotated[
+        str | None,
+        Option(help="Nonrespondents' log odds minus respondents', as in --shifts=-1,0,1."),
+    ] = None,
+    threshold: Annotated[
+        float | None, Option(help="Instead, the shift at which each area crosses this.")
+    ] = None,
+    formula: Annotated[str, Option(help="Area covariates, as in 'income + region'.")] = "1",
+    sampling: Sampling,
+    var: Annotated[
+        Literal["p", "p_sample", "p_population"], Option(help="The proportion to estimate.")
+    ] = "p",
+    prob: Annotated[float, Option(help="The intervals' probability.")] = 0.95,
+    target: Output,
+) -> None:
+    """Estimate each area across a range of assumptions about nonrespondents."""
+    import warnings
+
+    from nonignorable._errors import ConvergenceWarning
+    from nonignorable.analysis import sensitivity as analysis
+    from nonignorable.classical.direct import check_prob
+    from nonignorable.models.shift import Shift
+
+    check_prob(prob)
+    if threshold is not None:
+        analysis.check_threshold(threshold)
+        if shifts is not None or var != "p":
+            raise ValueError(
+                "--threshold searches all shifts, for p: leave out --shifts and --var."
+            )
+    values = analysis.checked_shifts(analysis.SHIFTS if shifts is None else shifts.split(","))
+    if target.output is not None and target.output.resolve() == source.file.resolve():
+        raise ValueError(f"{str(target.output)!r} is the input file. Write somewhere else.")
+    fit = sampling.fit(Shift(formula), source.read())
+    say("The table replaces that shift with others. At 0, nonrespondents are like respondents.")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=ConvergenceWarning)  # Already shown.
+        if threshold is None:
+            table = analysis.sensitivity(fit, values.tolist(), var=var, prob=prob)
+        else:
+            table = analysis.tipping_points(fit, threshold, prob=prob)
+    target.write(table, ok=fit.diagnostics.ok)
