@@ -146,7 +146,7 @@ def read_frame(
     with _citing(path):
         table = _open(path, wanted, sheet, encoding)
         _interpret(table, wanted, [], decimal)
-        for note in table.notes:
+        for note in table.all_notes():
             warn(f"{os.fspath(path)}: {note}", DataWarning)
         return table.frame.rename(columns=_spellings(table.frame, wanted.names))
 
@@ -225,15 +225,16 @@ def _interpret(
         frame[name] = labelling.as_labels(frame[name], table.value_labels.get(name, {}))
     labelling.label_covariates(table, skip=replace(wanted, others=()).names)
     marks = read_numbers(table, wanted, area, decimal)
-    for name, values in frame.items():
+    for name, values in table.frame.items():
         if name not in wanted.labels and isinstance(values.dtype, pd.StringDtype):
-            frame[name] = values.mask(values == "")
+            table.frame[name] = values.mask(values == "")
     labelling.note_lookalikes(table, wanted.labels, skip=wanted.numbers)
     return marks
 
 
 def _noted[T: (Counts, Units)](data: T, table: Table) -> T:
-    data.notes = (*table.notes, *data.notes)
-    for note in table.notes:
+    notes = table.all_notes()
+    data.notes = (*notes, *data.notes)
+    for note in notes:
         warn(note, DataWarning)
     return data

@@ -15,7 +15,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "gbk", "cp932", "cp949")
-_WESTERN = bytes(range(128)) + bytes(range(0xC0, 0x100))
+_ASCII = bytes(range(128))
+_WESTERN = _ASCII + bytes(range(0xC0, 0x100))
 _WESTERN += "ŠšŽžŒœ\u00a0\u2018\u2019“”\u2013—…€£°§µ²©®«»·ºª±½\u00b4†‡".encode("cp1252")
 # Western words have an accent here and there. Other scripts are made of nothing else.
 _OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}|[\xc0-\xff]{3}")
@@ -57,8 +58,14 @@ def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
         )
     sample = re.split(rb"[,;\t\r\n]", raw[max(0, at - 20) : at])[-1]
     sample += re.split(rb"[,;\t\r\n]", raw[at : at + 20])[0]
-    some_utf8 = not raw.decode("utf-8", errors="ignore").isascii()
-    if not (some_utf8 or raw.translate(None, _WESTERN) or _OTHER_SCRIPT.search(raw)):
+    valid = raw.decode("utf-8", errors="ignore").encode()
+    in_utf8 = len(valid.translate(None, _ASCII))
+    if in_utf8 > 3 * (len(raw) - len(valid)):
+        raise DataError(
+            f"The file is UTF-8, but line {line} has a character in another encoding, or is cut "
+            f"short: {sample.decode(errors='replace')!r}. Type it again."
+        )
+    if not (in_utf8 or raw.translate(None, _WESTERN) or _OTHER_SCRIPT.search(raw)):
         note = (
             f"The file is not UTF-8, so it was read as Western European (cp1252): line {line} has "
             f"{sample.decode('cp1252')!r}. If that is wrong, name the code page, as in "
@@ -68,11 +75,13 @@ def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
     readings = []
     for page in _CODE_PAGES:
         with suppress(UnicodeDecodeError):
-            readings.append(f"{sample.decode(page)!r} with encoding={page!r}")
+            word = sample.decode(page)
+            if all(letter.isascii() or letter.isalpha() for letter in word):
+                readings.append(f"{word!r} with encoding={page!r}")
     raise DataError(
-        f"Line {line} is not UTF-8, and the file does not say which encoding it is in"
-        f"{' (it may mix two)' * some_utf8}. Save it as UTF-8, or name its encoding"
-        + (f": the text is {', or '.join(readings)}." if readings else ".")
+        f"Line {line} is not UTF-8, and the file does not say which encoding it is in. Save it as "
+        "UTF-8, or name its encoding"
+        + (f": it reads {', or '.join(readings)}." if readings else ", as in encoding='cp1252'.")
     )
 
 

@@ -19,11 +19,8 @@ MARGIN = 200
 """How many rows are searched for the header at the top, and for footnotes at the bottom."""
 
 _NUMBER = re.compile(r"[+-]?[\d.,' ]*\d([eE][+-]?\d+)?")
-_NOTE = re.compile(
-    r"[*†‡§©¹²³]|```|#\s|[(\[]\w[)\]]\s|\w\)\s|[^\W\d][\w .()]*:(\s|$)"
-    r"|(sources?|notes?|footnotes?|quelle|fuente|fonte)$",
-    re.IGNORECASE,
-)
+_SOURCE = re.compile(r"(data )?(sources?|notes?|footnotes?|quelle|fuente|fonte) ?(:|$)", re.I)
+_MARKED = re.compile(r"[*†‡§©¹²³]|```|#\s|[(\[]\w[)\]]\s|\w\)\s|[^\W\d][\w .()]*:(\s|$)")
 
 
 @dataclass(frozen=True)
@@ -109,10 +106,11 @@ def find_table(
     width = max(len(header), int(grid.widths[body].max()))
     check_shape(len(body), width)
     # With a wanted column absent this may not be the header, and that is the error to give.
-    if separator is not None and set(map(folded, wanted.names)) <= set(map(folded, header)):
+    required = (*wanted.labels, *wanted.counts, *wanted.numbers)
+    if separator is not None and set(map(folded, required)) <= set(map(folded, header)):
         _check_widths(grid, header, body, separator)
     index = pd.Index(grid.lines[body], name=LINE)
-    columns, typed = {}, {}
+    columns, typed, asides = {}, {}, {}
     seen: Counter[str] = Counter()
     for at, name in enumerate([*header, *[""] * (width - len(header))]):
         cells = grid.column(at, body)
@@ -125,13 +123,13 @@ def find_table(
                 raise DataError(f"More than one column is named {name!r}. Rename or drop one.")
             again = f"{name} (column {at + 1})"
             if seen[name] == 2:
-                notes.append(f"More than one column is named {name!r}. The second is {again!r}.")
+                asides[name] = f"More than one column is named {name!r}. The second is {again!r}."
             name = again
         columns[name] = as_text(cells, index)
         if exact is not None:
             present = grid.widths[body] > at
             typed[name] = present & exact[np.where(present, grid.starts[body] + at, 0)]
-    return Table(pd.DataFrame(columns, copy=False), notes, separator, typed)
+    return Table(pd.DataFrame(columns, copy=False), notes, asides, separator, typed)
 
 
 def _start(cells: list[str]) -> str:
@@ -181,16 +179,21 @@ def _end_of_table(
     def occurs(text: str, column: int, before: int) -> bool:
         return bool(text) and pc.index(grid.column(column, body[:before]), text).as_py() >= 0
 
+    def opens_note(text: str) -> bool:
+        labels_look_so = _MARKED.match(next(filter(None, grid.row(body[0]))))
+        return bool(_SOURCE.match(text) or (_MARKED.match(text) and not labels_look_so))
+
     def is_record(position: int) -> bool:
         cells = grid.row(body[position])
         if ragged and len(cells) < width:
             return False
         cells += [""] * (width - len(cells))
+        first, filled = next(filter(None, cells)), grid.filled[body[position]]
+        if _SOURCE.match(first) and ":" in first:
+            return False
         if any(_NUMBER.fullmatch(cells[at]) for at in values):
             return True
-        if _NOTE.match(next(filter(None, cells))):
-            return False
-        if grid.filled[body[position]] > max(1, width / 2):
+        if filled > max(1 + opens_note(first), width / 2):
             return True
         return any(occurs(cells[at], at, position) for at in (*labels[:1], *values))
 
@@ -206,7 +209,7 @@ def _end_of_table(
         apart = not grid.filled[at - 1]
         wordy = len(" ".join(cells).split()) >= 4 and not any(map(_NUMBER.fullmatch, cells))
         incomplete = bool(wanted.counts) or (ragged and grid.widths[at] < width)
-        if _NOTE.match(cells[0]) or apart + wordy + incomplete >= 2:
+        if opens_note(cells[0]) or apart + wordy + incomplete >= 2:
             return position, notes
         if apart or wordy:
             notes.append(

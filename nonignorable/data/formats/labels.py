@@ -3,18 +3,19 @@
 import datetime
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from nonignorable.data.columns import YES_NO, factorize, folded
+from nonignorable.data.columns import MISSING_WORDS, YES_NO, factorize, folded
 from nonignorable.data.formats.table import Table, as_text, tidy
 from nonignorable.data.limits import MOST
 
 _MOST_LEVELS = 100
+_GAPS = MISSING_WORDS - {"", "none"}
 
 
 def _text(value: Any) -> str:
@@ -54,20 +55,21 @@ def label_covariates(table: Table, skip: Sequence[str]) -> None:
             levels = as_labels(found, names)
             table.frame[name] = pd.Categorical(as_labels(values, names).replace("", None), levels)
         else:
-            note_labelled_numbers(table, name, "If it is no measurement, recode it.")
+            if note := _labelled_number(values, names):
+                table.asides[name] = f"{note} If it is no measurement, recode it."
 
 
-def note_labelled_numbers(table: Table, name: str, advice: str) -> None:
+def _labelled_number(values: pd.Series, names: Mapping[Any, str]) -> str | None:
     """Point out a code such as 999 for "Refused" that is among a column's measurements."""
-    names = table.value_labels.get(name, {})
-    values = table.frame[name].dropna()
+    values = values.dropna()
     labelled = values.isin(list(names))
-    if labelled.any() and not labelled.all():
-        code = values[labelled].max()
-        table.notes.append(
-            f"In column {name!r}, {_text(code)} is labelled {names[code]!r} but is not declared "
-            f"missing, so it was read as a value. {advice}"
-        )
+    if labelled.all() or not labelled.any():
+        return None
+    code = values[labelled].max()
+    return (
+        f"In column {values.name!r}, {_text(code)} is labelled {names[code]!r} but is not declared "
+        "missing, so it was read as a value."
+    )
 
 
 def label_outcome(table: Table, name: str, positive: Any, missing: Sequence[Any]) -> Any:
@@ -87,25 +89,39 @@ def label_outcome(table: Table, name: str, positive: Any, missing: Sequence[Any]
     answers = [folded(names.get(code, "")) in YES_NO for code in found]
     if found <= set(names) and (any(answers) or (len(found) <= 2 and not found <= {0, 1})):
         table.frame[name] = as_labels(values, names)
-    else:
-        note_labelled_numbers(table, name, "If it is no answer, declare it with missing=[...].")
+    elif note := _labelled_number(values, names):
+        table.notes.append(f"{note} If it is no answer, declare it with missing=[...].")
     return None
 
 
 def note_lookalikes(table: Table, labels: Sequence[str], skip: Sequence[str]) -> None:
-    """Point out values such as North and north, which are kept apart but are probably one."""
+    """Point out values that are kept as typed, but probably should not be."""
     for name, values in table.frame.items():
         if name in skip or not isinstance(values.dtype, pd.StringDtype):
             continue
         distinct = values.dropna().unique()
         if len(distinct) > (MOST["areas"] if name in labels else _MOST_LEVELS):
             continue
-        seen: dict[str, str] = {}
-        for word in distinct:
-            key = folded(unicodedata.normalize("NFKC", word)).rstrip(".")
-            if key and seen.setdefault(key, word) != word:
-                table.notes.append(
-                    f"Column {name!r} holds both {seen[key]!r} and {word!r}, which were kept "
-                    "apart. If they are the same, spell them alike."
-                )
-                break
+        pair = _spelled_twice(distinct)
+        if pair and name in labels:
+            table.notes.append(f"Column {name!r} {pair}")
+        elif pair:
+            table.asides.setdefault(name, f"Column {name!r} {pair}")
+        elif name not in labels and (gaps := [word for word in distinct if folded(word) in _GAPS]):
+            table.asides.setdefault(
+                name,
+                f"In column {name!r}, {gaps[0]!r} was kept as a category. If it stands for a gap, "
+                "empty those cells.",
+            )
+
+
+def _spelled_twice(words: Iterable[str]) -> str | None:
+    seen: dict[str, str] = {}
+    for word in words:
+        key = folded(unicodedata.normalize("NFKC", word)).rstrip(".")
+        if key and seen.setdefault(key, word) != word:
+            return (
+                f"holds both {seen[key]!r} and {word!r}, which were kept apart. If they are the "
+                "same, spell them alike."
+            )
+    return None

@@ -1,10 +1,12 @@
 """Reading text as numbers, whichever of point and comma is the decimal mark."""
 
+from collections import defaultdict
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from nonignorable.data.columns import MISSING_WORDS, Rows
 from nonignorable.data.formats.table import Table, Wanted
@@ -20,49 +22,74 @@ _NUMERAL = {
 _EITHER = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 _IDENTIFIER = r"0[0-9]+|[0-9]{16,}"
 _TO_ASCII = {0x2212: "-", 0x2019: "'"} | {wide: wide - 0xFEE0 for wide in range(0xFF0B, 0xFF1A)}
+_GAPS = pa.array(sorted(MISSING_WORDS), pa.large_string())
 _ADVICE = "Name the decimal mark with decimal='.' or decimal=','"
 
 
 class Numerals:
-    """A column of text, sorted by the decimal marks under which each distinct cell is a number."""
+    """A column of text, sorted by the decimal marks under which each distinct cell is a number.
+
+    This works in Arrow, since the overhead of pandas adds up over thousands of columns.
+    """
 
     def __init__(self, cells: pd.Series, exact: np.ndarray | None = None) -> None:
         self.cells = cells
         self.exact = exact if exact is not None and exact.any() else None
-        self.codes, distinct = pd.factorize(cells if self.exact is None else cells.mask(exact, "0"))
-        words = pd.Series(distinct, dtype="str")
-        if (foreign := ~words.str.isascii()).any():
-            words = words.mask(foreign, words[foreign].str.translate(_TO_ASCII))
-        self.words = words
-        self.fits = {mark: self.match(pattern) for mark, pattern in _NUMERAL.items()}
+        coded = _arrow(cells if self.exact is None else cells.mask(exact, "0")).dictionary_encode()
+        self.codes, self.words = coded.indices.to_numpy(), coded.dictionary
+        if not _mask(pc.string_is_ascii(self.words)).all():
+            plain = [word.translate(_TO_ASCII) for word in self.words.to_pylist()]
+            self.words = pa.array(plain, self.words.type)
+        gap = _mask(pc.is_in(pc.ascii_lower(self.words), _GAPS))
+        digits = _mask(pc.ascii_is_decimal(self.words))
+        if (digits | gap).all():  # Most columns of a survey, and patterns are slow to compile.
+            self.fits, self.either = dict.fromkeys(_OTHER, digits), np.zeros_like(digits)
+        else:
+            self.fits = {mark: self.match(pattern) for mark, pattern in _NUMERAL.items()}
+            self.either = self.match(_EITHER)
         self.number = self.fits["."] | self.fits[","]
-        self.either = self.match(_EITHER)
-        self.stray = ~self.number & ~words.str.lower().isin(MISSING_WORDS).to_numpy()
+        self.stray = ~self.number & ~gap
         self.proves = {mark: self.fits[mark] & ~self.fits[_OTHER[mark]] for mark in _OTHER}
         self.marks = {mark for mark in _OTHER if self.proves[mark].any()}
         self.whole_column = bool(self.number.any() and not self.stray.any())
 
     def match(self, pattern: str) -> np.ndarray:
-        return self.words.str.fullmatch(f"(?:{pattern})").to_numpy(dtype=bool)
+        return _mask(pc.match_substring_regex(self.words, f"^(?:{pattern})$"))
 
     def first(self, which: np.ndarray) -> int:
         """The position of the first row whose cell is among the distinct ones picked."""
         return int(np.argmax(which[self.codes]))
 
+    def word(self, which: np.ndarray) -> str:
+        """The first of the distinct cells picked."""
+        return self.words[int(np.argmax(which))].as_py()
+
+    def own_mark(self) -> str | None:
+        """The mark that the cells prove first, or None if it matters and they prove none."""
+        if self.marks:
+            return min(self.marks, key=lambda mark: self.first(self.proves[mark]))
+        return None if self.either.any() else "."
+
     def values(self, mark: str) -> np.ndarray:
         """Each row's number, or NaN."""
-        words = self.words.where(self.fits[mark], "nan").str.removeprefix("+")
-        for grouping in (" ", "'", _OTHER[mark]):
-            words = words.str.replace(grouping, "", regex=False)
-        numbers = _floats(words.str.replace(mark, ".", regex=False))[self.codes]
+        words = pc.ascii_ltrim(self.words.filter(self.fits[mark]), "+")
+        for old, new in ((" ", ""), ("'", ""), (_OTHER[mark], ""), (",", ".")):
+            words = pc.replace_substring(words, old, new)
+        distinct = np.full(len(self.words), np.nan)
+        distinct[self.fits[mark]] = words.cast(pa.float64())
+        numbers = distinct[self.codes]
         if self.exact is not None:
-            numbers[self.exact] = _floats(self.cells[self.exact])
+            numbers[self.exact] = _arrow(self.cells[self.exact]).cast(pa.float64())
         return numbers
 
 
-def _floats(words: pd.Series) -> np.ndarray:
-    # Arrow's parser gives the nearest float, which that of pandas does not always.
-    return np.asarray(pa.array(words).cast(pa.float64()))
+def _arrow(cells: pd.Series) -> pa.Array:
+    text = pa.array(cells.array, pa.large_string())
+    return text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+
+
+def _mask(truths: pa.Array) -> np.ndarray:
+    return truths.to_numpy(zero_copy_only=False)
 
 
 def read_numbers(
@@ -72,18 +99,19 @@ def read_numbers(
 
     A column's own cells settle its mark if they can, and otherwise the other columns' do.
     """
-    frame = table.frame
-    rows = Rows(frame.copy(deep=False), list(area))
+    rows = Rows(table.frame, list(area))
     columns = {
         name: Numerals(cells, table.exact.get(name))
-        for name, cells in frame.items()
+        for name, cells in table.frame.items()
         if name not in wanted.labels and isinstance(cells.dtype, pd.StringDtype)
     }
     shown = {mark for column in columns.values() if column.whole_column for mark in column.marks}
-    bare_count = any(
+    # Beside a count such as 532, or between commas, a count such as 1,234 can only be thousands.
+    whole = table.separator == "," or any(
         columns[name].match("[0-9]{1,3}").any() for name in wanted.counts if name in columns
     )
-    marks = {}
+    marks, converted = {}, {}
+    assumed: defaultdict[str, list[str]] = defaultdict(list)
     for name, column in columns.items():
         numeric = name in (*wanted.counts, *wanted.numbers)
         if not numeric and column.match(_IDENTIFIER).any():
@@ -91,59 +119,60 @@ def read_numbers(
         if not (numeric or column.whole_column):
             _note_strays(table, rows, name, column)
             continue
-        used = name in wanted.names
-        mark = decimal or _own_mark(column)
+        mark = decimal or column.own_mark()
         if mark is None:
             at = column.first(column.either)
-            cell = column.words[column.codes[at]]
-            mark = _outside_mark(cell[-4], shown, table.separator)
-            if mark is None and name in wanted.counts and (bare_count or table.separator == ","):
-                mark = _OTHER[cell[-4]]
-            readings = f"{cell[:-4]}{cell[-3:]}", f"{cell[:-4]}.{cell[-3:]}"
-            if mark is None and used:
+            cell = column.word(column.either)
+            written = cell[-4]
+            mark = _outside_mark(written, shown, table.separator, whole and name in wanted.counts)
+            readings = cell.replace(written, ""), cell.replace(written, ".")
+            if mark is None and name in wanted.names:
                 problem = f"could be {' or '.join(readings)}. {_ADVICE}"
-                rows.refuse(np.arange(len(frame)) == at, name, problem)
-            if mark != cell[-4]:
+                rows.refuse(np.arange(len(column.cells)) == at, name, problem)
+            if mark != written:
                 mark = mark or ("," if table.separator == ";" else ".")
-                table.notes.append(
-                    f"In column {name!r}, {cell!r} was read as {readings[mark == cell[-4]]}. "
-                    f"If that is wrong, use decimal={_OTHER[mark]!r}."
-                )
-        misfits = column.number & ~column.fits[mark]
-        if misfits.any():
-            if used:
-                other = rows.name(column.first(column.proves[mark]))
-                why = "which was asked for" if decimal else f"as {other} has"
-                problem = f"is not a number with the decimal mark {mark!r}, {why}"
-                rows.refuse(misfits[column.codes], name, problem)
-            table.notes.append(
-                f"Column {name!r} was left as text: {column.words[misfits].iloc[0]!r} is not a "
-                f"number with the decimal mark {mark!r}."
-            )
-            continue
-        marks[name] = mark
-        frame[name] = _converted(column, mark, name in wanted.counts)
+                assumed[mark].append(f"{cell!r} in column {name!r} as {readings[mark == written]}")
+        if _all_fit(table, rows, name, column, mark, name in wanted.names):
+            marks[name] = mark
+            converted[name] = _converted(column, mark, name in wanted.counts)
+    table.frame = pd.DataFrame(dict(table.frame.items()) | converted, copy=False)
+    for mark, cases in assumed.items():
+        advice = f"If that is wrong, use decimal={_OTHER[mark]!r}."
+        table.notes.append(
+            f"Read {', '.join(cases[:4])}{' and so on' * (len(cases) > 4)}. {advice}"
+        )
     return marks
 
 
-def _own_mark(column: Numerals) -> str | None:
-    """The mark that the column's cells prove, or None if it matters and they do not."""
-    if column.marks:
-        return min(column.marks, key=lambda mark: column.first(column.proves[mark]))
-    return None if column.either.any() else "."
-
-
-def _outside_mark(written: str, shown: set[str], separator: str | None) -> str | None:
+def _outside_mark(written: str, shown: set[str], separator: str | None, whole: bool) -> str | None:
+    """The mark for a column whose own cells, such as 1,234, leave it open."""
     # Where commas divide the cells, a point is a decimal point unless something says otherwise.
     marks = shown | {"."} if written == "." and separator == "," else shown
-    return next(iter(marks)) if len(marks) == 1 else None
+    if len(marks) == 1:
+        return next(iter(marks))
+    return _OTHER[written] if whole else None
+
+
+def _all_fit(table: Table, rows: Rows, name: str, column: Numerals, mark: str, used: bool) -> bool:
+    """Whether the mark suits every number. If not, a column that is `used` is refused."""
+    misfits = column.number & ~column.fits[mark]
+    if not misfits.any():
+        return True
+    problem = f"is not a number with the decimal mark {mark!r}"
+    if column.proves[mark].any():
+        problem += f", which {rows.name(column.first(column.proves[mark]))} has"
+    if used:
+        rows.refuse(misfits[column.codes], name, problem)
+    cell = column.word(misfits)
+    table.asides[name] = f"Column {name!r} was left as text: {cell!r} {problem}."
+    return False
 
 
 def _converted(column: Numerals, mark: str, counts: bool) -> pd.Series:
-    numbers = pd.Series(column.values(mark), index=column.cells.index)
-    if ((numbers % 1 == 0) & (numbers.abs() < 2**53)).all():
-        return numbers.astype(np.int64)
-    if column.stray.any() or (counts and numbers.isna().any()):
+    values = column.values(mark)
+    whole = ((values == np.floor(values)) & (np.abs(values) < 2**53)).all()
+    numbers = pd.Series(values.astype(np.int64) if whole else values, column.cells.index)
+    if column.stray.any() or (counts and np.isnan(values).any()):
         # Words stay as typed, to be read as answers or quoted in an error.
         return column.cells.mask(numbers.notna(), numbers.astype("str").str.removesuffix(".0"))
     return numbers
@@ -154,7 +183,7 @@ def _note_strays(table: Table, rows: Rows, name: str, column: Numerals) -> None:
     numbers, strays = column.number[column.codes].sum(), column.stray[column.codes].sum()
     if strays and numbers >= 3 * strays:
         at = column.first(column.stray)
-        table.notes.append(
+        table.asides[name] = (
             f"Column {name!r} was left as text: {column.cells.iloc[at]!r} on {rows.name(at)} is "
             "not a number."
         )

@@ -11,8 +11,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nonignorable._errors import DataError
+from nonignorable._errors import DataError, listing
 
+_MOST_ASIDES = 5
 _PADDING = " \t\r\n\x00\x1a\u3000"
 _INVISIBLE = str.maketrans("\u00a0\u2007\u2009\u202f", "    ", "\ufeff\u200b")
 
@@ -39,6 +40,8 @@ class Table:
     ----------
     notes
         What was set aside or assumed.
+    asides
+        The same for columns that may never be used, so that these can be cut short.
     separator
         What divides the cells of a text file.
     exact
@@ -49,9 +52,16 @@ class Table:
 
     frame: pd.DataFrame
     notes: list[str] = field(default_factory=list)
+    asides: dict[str, str] = field(default_factory=dict)
     separator: str | None = None
     exact: dict[str, np.ndarray] = field(default_factory=dict)
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+
+    def all_notes(self) -> list[str]:
+        notes = [*self.notes, *list(self.asides.values())[:_MOST_ASIDES]]
+        if rest := list(self.asides)[_MOST_ASIDES:]:
+            notes.append(f"Check these columns too before using them: {listing(rest, 20)}.")
+        return notes
 
 
 def tidy(cells: pa.Array) -> pa.Array:

@@ -39,7 +39,9 @@ def read_parquet(file: Path) -> Table:
         whole.validate(full=True)
         for at, column in enumerate(whole.schema):
             if pa.types.is_decimal(column.type):
-                whole = whole.set_column(at, column.name, whole[at].cast(pa.string()))
+                whole = whole.set_column(
+                    at, column.name, whole[at].cast(pa.string()).cast(pa.float64())
+                )
         return Table(_tidied(whole.to_pandas()))
 
 

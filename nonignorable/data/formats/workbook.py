@@ -101,13 +101,16 @@ def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
 
 def _batches(
     sheet: Any, formulas: Any, exact: bytearray, most: int
-) -> Iterator[tuple[list[list[str]], range]]:
+) -> Iterator[tuple[list[list[str]], list[int]]]:
     """The sheet's rows as text. `exact` gains a byte for each cell: whether it is a fraction."""
     written = repeat(()) if formulas is None else _rows(formulas)
-    rows, cells, line = [], 0, 0
+    rows, lines, cells, after_gap = [], [], 0, False
     for line, (row, source) in enumerate(islice(zip(_rows(sheet), written, strict=False), most), 1):
         if line > _LAST_ROW:
             raise ValueError(f"a sheet has at most {_LAST_ROW:,} rows")
+        if after_gap and not row:
+            continue
+        after_gap = not row
         for cell, typed in zip(row, source, strict=False):
             if typed.data_type == "f" and cell.value is None and cell.data_type != "str":
                 raise DataError(
@@ -119,11 +122,12 @@ def _batches(
             end -= 1
         rows.append([_text(cell) for cell in row[:end]])
         exact.extend(isinstance(c.value, float) and not c.value.is_integer() for c in row[:end])
-        cells += len(row) + 1
-        if len(rows) == 5000 or cells > 50_000:
-            yield rows, range(line - len(rows) + 1, line + 1)
-            rows, cells = [], 0
-    yield rows, range(line - len(rows) + 1, line + 1)
+        lines.append(line)
+        cells += end + 1
+        if cells > 50_000:
+            yield rows, lines
+            rows, lines, cells = [], [], 0
+    yield rows, lines
 
 
 def _text(cell: Any) -> str:
