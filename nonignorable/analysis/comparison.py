@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from nonignorable._errors import (
     ConvergenceWarning,
@@ -20,7 +21,7 @@ from nonignorable.analysis import leave_out, scores
 from nonignorable.analysis.by_area import check_fit, label_key
 from nonignorable.analysis.display import as_html, as_text
 from nonignorable.analysis.leave_out import Refit
-from nonignorable.analysis.scores import Score
+from nonignorable.analysis.scores import Lift, Score
 from nonignorable.data.columns import label_text
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data, Units
@@ -78,8 +79,8 @@ def compare(
         By model, best first: ``elpd`` and its ``se``; ``elpd_diff``, the difference from the best
         (zero or negative), and its ``diff_se``; ``effective_parameters``; the numbers of areas
         ``refitted`` and ``unreliable``; and ``diagnostics_ok``. The table also has the attributes
-        ``criterion``, ``notes``, ``scores`` (each fit's own `Score`) and ``pointwise`` (elpd by
-        area and model, on the common likelihood).
+        ``criterion``, ``notes``, ``scores`` (each fit's `Score`) and ``pointwise`` (elpd by area
+        and model).
 
     Raises
     ------
@@ -124,15 +125,14 @@ def ranked(
     richest, lifts = _common_likelihood(fits)
 
     found = {
-        name: scores.leave_one_out(fit, refit, report)
+        name: scores.leave_one_out(fit, refit, report, lifts.get(name))
         if criterion == "loo"
-        else scores.widely_applicable(fit)
+        else scores.widely_applicable(fit, lifts.get(name))
         for name, fit in fits.items()
     }
     areas = fits[names[0]].data.areas
     columns = [
         _aligned(found[name].pointwise["elpd"].to_numpy(), fits[name].data.areas, areas)
-        + (_aligned(lifts[name], fits[richest].data.areas, areas) if name in lifts else 0.0)
         for name in names
     ]
     models = pd.Index(names, name="model", tupleize_cols=False)
@@ -195,22 +195,22 @@ def _observations(data: Data, columns: list[np.ndarray]) -> dict[tuple[str, ...]
 
 
 def _difference(first: Data, second: Data) -> str | None:
-    """How the observations differ, if they do. Covariates are a model's choice, and may."""
+    """How the observations differ, if they do.
+
+    Covariates may differ, and one side may lack weights or a follow-up: using those is a choice.
+    """
     if isinstance(first, Units) and isinstance(second, Units):
-        what, weighted = "records", first.weight is not None and second.weight is not None
-        one, other = (
-            _observations(u, [u.outcome, *([u.weight / np.max(u.weight)] if weighted else [])])
-            for u in (first, second)
-        )
+        what, mine, theirs = "records", [first.outcome], [second.outcome]
+        if first.weight is not None and second.weight is not None:
+            mine.append(first.weight / first.weight.max())
+            theirs.append(second.weight / second.weight.max())
+        one, other = _observations(first, mine), _observations(second, theirs)
     else:
-        what, tables = "counts", []
-        for data in (first, second):
-            counts = data.counts() if isinstance(data, Units) else data
-            columns = [counts.sampled, counts.responded, counts.positive]
-            for extra in (counts.followed_up, counts.followed_up_positive):
-                columns.append(np.zeros(len(counts)) if extra is None else extra)
-            tables.append(_observations(counts, columns))
-        one, other = tables
+        tables = [data.counts() if isinstance(data, Units) else data for data in (first, second)]
+        what, roles = "counts", ["sampled", "responded", "positive"]
+        if all(counts.followed_up is not None for counts in tables):
+            roles += ["followed_up", "followed_up_positive"]
+        one, other = (_observations(c, [getattr(c, role) for role in roles]) for c in tables)
     if alone := sorted(one.keys() ^ other.keys()):
         return f"only one of them has {listing(map(label_text, alone))}"
     tolerance = 1e-9 if what == "records" else 0.0
@@ -223,18 +223,32 @@ def _difference(first: Data, second: Data) -> str | None:
     return f"the {what} differ in {listing(changed)}" if changed else None
 
 
-def _common_likelihood(fits: dict[str, Fit]) -> tuple[str, dict[str, np.ndarray]]:
+def _common_likelihood(fits: dict[str, Fit]) -> tuple[str, dict[str, Lift]]:
     """The fit whose likelihood all can be put on, and what that adds to each simpler one."""
     for name, fit in fits.items():
-        lifts = {
-            other_name: fit.model._lift(fit.data, other.model, other.data)
-            for other_name, other in fits.items()
-            if other.model._scores() != fit.model._scores()
-        }
-        if all(lift is not None for lift in lifts.values()):
-            return name, {other: np.asarray(lift) for other, lift in lifts.items()}
+        others = {k: v for k, v in fits.items() if v.model._scores() != fit.model._scores()}
+        lifts = {k: lift for k, other in others.items() if (lift := _lift(fit, other))}
+        if len(lifts) == len(others):
+            return name, lifts
     told = "; ".join(f"{name!r} scores {fit.model._scores()}" for name, fit in fits.items())
     raise ValueError(f"These likelihoods are of different things, and cannot be compared: {told}.")
+
+
+def _lift(richer: Fit, simpler: Fit) -> Lift | None:
+    """Add what only the richer model scores, and take away what only the simpler one does."""
+    added = richer.model._lift(richer.data, simpler.model, simpler.data)
+    if added is None:
+        return None
+    constant = np.nan_to_num(_aligned(added, richer.data.areas, simpler.data.areas))[:, None, None]
+
+    def lift(draws: xr.Dataset) -> np.ndarray:
+        hook = getattr(richer.model, "_unscored", None)
+        unscored = hook(simpler.model, simpler.data, draws) if hook else None
+        if unscored is None:
+            return constant
+        return constant - unscored.transpose("area", "chain", "draw").values
+
+    return lift
 
 
 def _notes(
@@ -243,8 +257,8 @@ def _notes(
     notes = [f"{scores.CRITERIA[table.criterion]}, scoring {scored}. Higher is better."]
     if lifted:
         notes.append(
-            f"The score of {listing(lifted)} includes a term for the part of these data that the "
-            "model leaves out, so it differs from that of the fit alone."
+            f"The score of {listing(lifted)} was put on that likelihood, so it differs from "
+            "the score of the fit alone."
         )
     rest = table.iloc[1:]
     close = rest.index[-rest["elpd_diff"] < np.maximum(2 * rest["diff_se"], _SMALL_DIFFERENCE)]

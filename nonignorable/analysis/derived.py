@@ -15,7 +15,6 @@ from nonignorable._threads import pieces
 from nonignorable.analysis.by_area import (
     AreaDraws,
     check_fit,
-    label_key,
     named,
     per_area,
     per_area_numbers,
@@ -23,6 +22,7 @@ from nonignorable.analysis.by_area import (
     sample_sizes,
 )
 from nonignorable.classical.direct import check_prob
+from nonignorable.classical.periods import Panel
 from nonignorable.data.columns import label_text
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Units
@@ -65,7 +65,7 @@ def aggregate(
     pandas.DataFrame
         By region, and by any period: the proportion's ``mean``, ``sd``, ``lower``, ``upper`` and
         ``cv``; the number of positives, as ``total``, ``total_sd``, ``total_lower`` and
-        ``total_upper`` (left out if sample sizes stood in for populations); the number of
+        ``total_upper`` (left out unless the sizes count people); the number of
         ``areas``, their ``size``, what they were ``weighted_by``, and ``diagnostics_ok``.
     """
     check_fit(fit)
@@ -75,7 +75,7 @@ def aggregate(
     if values.min() < 0 or values.max() > 1:
         raise ValueError(f"Only a proportion can be combined over areas, and {var!r} is not one.")
     codes, regions = _regions(fit, by)
-    sizes, source = _sizes(draws, var, weights)
+    sizes, source = _sizes(fit, var, weights)
     sizes = np.broadcast_to(sizes, values.shape[1:])
 
     members = [codes == code for code in range(len(regions))]
@@ -88,7 +88,7 @@ def aggregate(
             "has no proportion. Give each area's size with weights=."
         )
     table = summarise(totals / size, index, prob, kind)
-    if source != "sample size" or var == "p_sample":
+    if source not in ("sample size", "relative weights") or var == "p_sample":
         counted = summarise(totals, index, prob, kind).drop(columns="cv").add_prefix("total_")
         table = pd.concat([table, counted.rename(columns={"total_mean": "total"})], axis=1)
     areas = np.repeat(np.bincount(codes), values.shape[2])
@@ -109,9 +109,9 @@ def _regions(fit: Fit, by: ByArea | list[str] | None) -> tuple[np.ndarray, pd.In
     return codes, regions.set_names([key.name or "region" for key in keys])
 
 
-def _sizes(draws: AreaDraws, var: str, weights: ByArea | None) -> tuple[np.ndarray, str]:
+def _sizes(fit: Fit, var: str, weights: ByArea | None) -> tuple[np.ndarray, str]:
     """Sizes by area, and by period if they vary, and what they are."""
-    data = draws.fit.data
+    data = fit.data
     if weights is not None:
         sizes = per_area_numbers(data, weights, "weights")
         if (sizes < 0).any():
@@ -119,23 +119,24 @@ def _sizes(draws: AreaDraws, var: str, weights: ByArea | None) -> tuple[np.ndarr
         return sizes[:, None], "given sizes"
     if var != "p_sample":
         if isinstance(data, Counts) and data.population is not None:
-            return _by_period(draws, data, data.population), "population"
-        if isinstance(data, Units) and data.weight is not None and data.period is None:
-            return np.bincount(data._codes, data.weight)[:, None], "survey weights"
+            return _by_period(data, data.population), "population"
+        if isinstance(column := getattr(fit.model, "population", None), str):
+            return per_area_numbers(data, column, "population")[:, None], "population"
+        if isinstance(data, Units) and data.weight is not None:
+            # A weight that counts people is at least 1, and a sample has some above it.
+            people = data.weight.min() >= 1 and data.weight.max() > 1
+            source = "survey weights" if people else "relative weights"
+            return np.bincount(data._codes, data.weight)[:, None], source
     elif isinstance(data, Counts) and data.period is not None:
-        return _by_period(draws, data, data.sampled, absent=0.0), "sample size"
+        return _by_period(data, data.sampled, absent=0.0), "sample size"
     return sample_sizes(data)[:, None], "sample size"
 
 
-def _by_period(
-    draws: AreaDraws, counts: Counts, by_row: np.ndarray, absent: float = np.nan
-) -> np.ndarray:
-    """A column of the table, laid out as the draws are."""
+def _by_period(counts: Counts, by_row: np.ndarray, absent: float = np.nan) -> np.ndarray:
+    """A column of the table, by area and period."""
     if counts.period is None:
         return by_row[:, None]
-    known = dict(zip(map(label_key, counts.index), by_row, strict=True))
-    wanted = [known.get(label_key(label), absent) for label in draws.index(counts.areas)]
-    sizes = np.reshape(wanted, (len(counts.areas), -1))
+    sizes = Panel(counts).grid(by_row, absent)
     groups = pd.Series(by_row).groupby(counts._codes)
     # A period with no row has the area's size, provided that never changes.
     steady = groups.first().where(groups.nunique() == 1).to_numpy(dtype=float)

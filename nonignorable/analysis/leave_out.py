@@ -106,14 +106,21 @@ def to_refit(fit: Fit, weights: list[Weights], refit: Refit) -> list[int]:
 
 
 def refit_without(fit: Fit, area: int, report: Report) -> tuple[Fit, bool]:
-    """Repeat the fit without the area at this position, and say whether its draws are sound."""
+    """Repeat the fit without the area at this position, and say whether its draws are sound.
+
+    If they are not, it is tried once more with twice as many.
+    """
     seed = np.random.SeedSequence([fit.settings["seed"], area]).generate_state(1)[0]
     settings = {**fit.settings, "seed": int(seed)}
     exact = fit.sampler == "exact"
     if exact:  # Nothing shared between areas is sampled, so one draw says as much as thousands.
         settings |= {"draws": 4, "chains": 2}
     try:
-        refitted = run(fit.model, fit.model._without(fit.data, area), settings, report)
+        rest = fit.model._without(fit.data, area)
+        refitted = run(fit.model, rest, settings, report)
+        # Less data leave a wider posterior, for which the fit's own draws may just fall short.
+        if fit.diagnostics.ok and not (exact or refitted.diagnostics.ok):
+            refitted = run(fit.model, rest, {**settings, "draws": 2 * settings["draws"]}, report)
     except ValueError as error:
         raise ValueError(f"Refitting without {named(fit.data, [area])} failed: {error}") from error
     return refitted, exact or refitted.diagnostics.ok

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.interpolate import CubicSpline
-from scipy.special import logit, logsumexp, softmax
+from scipy.special import expit, logit, logsumexp, softmax
 from scipy.stats import fisher_exact
 
 from nonignorable._errors import ConvergenceWarning, warn
@@ -22,7 +22,7 @@ from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 
 _MOST_DRAWS = 600
-_FIRST_SHARES = np.sin(np.linspace(0, np.pi / 2, 11)) ** 2
+_FIRST_SHARES = np.sin(np.linspace(0, np.pi / 2, 9)) ** 2
 _REFINEMENTS = ((0.002, 0.1, 0.5, 0.9, 0.998), (0.02, 0.3, 0.7, 0.98), (1e-4, 0.2, 0.8, 0.9999))
 """The quantiles of the latest estimate at which each further round evaluates the likelihood."""
 
@@ -151,7 +151,9 @@ def _predict(
         )
     tried: list[np.ndarray] = []
     found: list[np.ndarray] = []
-    total = 1 + len(_FIRST_SHARES) + sum(map(len, _REFINEMENTS))
+    ends = np.minimum(responded, [np.full(len(areas), 2), np.sqrt(responded)])
+    first = np.round([seen, *np.outer(_FIRST_SHARES, responded), *ends, *(responded - ends)])
+    total = len(first) + sum(map(len, _REFINEMENTS))
 
     def curves(candidates: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         for candidate in candidates.astype(np.int64):
@@ -162,7 +164,7 @@ def _predict(
             found.append(log_chance(counts._with(positive=positive)))
         return list(map(_distribution, np.transpose(tried), np.transpose(found), responded))
 
-    latest = curves(np.vstack([seen, np.round(np.outer(_FIRST_SHARES, responded))]))
+    latest = curves(first)
     for probs in _REFINEMENTS:
         quantiles = [at[np.searchsorted(np.cumsum(mass), probs)] for at, mass in latest]
         latest = curves(np.transpose(quantiles))
@@ -183,9 +185,11 @@ def _distribution(
     nodes, first = np.unique(tried[possible], return_index=True)
     if len(nodes) == 1:
         return nodes, np.ones(1)
-    at = np.unique(np.round(np.linspace(nodes[:-1], nodes[1:], 200)))
+    # On the logit scale the curve has straight tails, and even steps resolve a spike at either end.
+    knots = logit((nodes + 0.5) / (responded + 1))
+    at = np.unique(np.round(expit(np.linspace(knots[:-1], knots[1:], 200)) * (responded + 1) - 0.5))
     widths = np.diff(np.concatenate([[at[0] - 0.5], (at[1:] + at[:-1]) / 2, [at[-1] + 0.5]]))
-    curve = CubicSpline(logit((nodes + 0.5) / (responded + 1)), log_chances[possible][first])
+    curve = CubicSpline(knots, log_chances[possible][first])
     return at, softmax(curve(logit((at + 0.5) / (responded + 1))) + np.log(widths))
 
 

@@ -1,9 +1,11 @@
 """How well a model predicts an area that it has not seen: leave-one-out and WAIC."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import logsumexp
 
 from nonignorable._errors import ConvergenceWarning, EstimateWarning, warn
@@ -15,6 +17,9 @@ from nonignorable.analysis.display import Shown
 from nonignorable.analysis.leave_out import Refit
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
+
+type Lift = Callable[[xr.Dataset], np.ndarray]
+"""From draws, what to add to the log likelihood by area, chain and draw, to match another's."""
 
 CAVEAT = (
     "A better score cannot establish the missingness mechanism: scores judge only what was "
@@ -160,21 +165,27 @@ def _average(log_likelihood: np.ndarray, weights: leave_out.Weights) -> tuple[fl
     return value, float(np.sqrt(errors @ errors / weights.efficiency))
 
 
-def _held_out(fit: Fit, area: int, refitted: Fit) -> tuple[float, float]:
-    held_out = fit.model._held_out(fit.data, area, all_draws(refitted.idata))
+def _lifted(fit: Fit, lift: Lift | None) -> np.ndarray:
+    own = leave_out.area_log_likelihood(fit)
+    return own + lift(all_draws(fit.idata)) if lift else own
+
+
+def _held_out(fit: Fit, area: int, refitted: Fit, lift: Lift | None) -> tuple[float, float]:
+    draws = all_draws(refitted.idata)
+    held_out = fit.model._held_out(fit.data, area, draws)
     if held_out is None or np.isnan(held_out.values).any():
         raise ValueError(
             f"{type(fit.model).__name__} cannot score {named(fit.data, [area])} from a fit "
             "without it. Use refit=False."
         )
-    values = held_out.transpose("chain", "draw").values
+    values = held_out.transpose("chain", "draw").values + (lift(draws)[area] if lift else 0.0)
     even = np.full(values.size, -np.log(values.size))
     return _average(values, leave_out.Weights(even, np.nan, leave_out.efficiency(values)))
 
 
-def leave_one_out(fit: Fit, refit: Refit, report: Report) -> Score:
+def leave_one_out(fit: Fit, refit: Refit, report: Report, lift: Lift | None = None) -> Score:
     """`loo`, without warning."""
-    log_likelihood = leave_out.area_log_likelihood(fit)
+    log_likelihood = _lifted(fit, lift)
     sampled = sample_sizes(fit.data) > 0
     weights = [leave_out.weigh(area) for area in log_likelihood * sampled[:, None, None]]
     elpd, mcse = np.array(list(map(_average, log_likelihood, weights))).T
@@ -184,7 +195,7 @@ def leave_one_out(fit: Fit, refit: Refit, report: Report) -> Score:
         without, sound = leave_out.refit_without(
             fit, area, leave_out.step(report, fit, areas, area)
         )
-        elpd[area], mcse[area] = _held_out(fit, area, without)
+        elpd[area], mcse[area] = _held_out(fit, area, without, lift)
         refitted[area], unsound[area] = True, not sound
 
     high = ~refitted & ~np.array([area.reliable for area in weights])
@@ -216,9 +227,9 @@ def leave_one_out(fit: Fit, refit: Refit, report: Report) -> Score:
     )
 
 
-def widely_applicable(fit: Fit) -> Score:
+def widely_applicable(fit: Fit, lift: Lift | None = None) -> Score:
     """`waic`, without warning."""
-    log_likelihood = leave_out.area_log_likelihood(fit)
+    log_likelihood = _lifted(fit, lift)
     sampled = sample_sizes(fit.data) > 0
     penalty = log_likelihood.var(axis=(1, 2), ddof=1)
     doubtful = sampled & (penalty > _MOST_WAIC_PENALTY)
