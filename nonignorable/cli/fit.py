@@ -27,7 +27,7 @@ def command(
         Literal["likelihood", "posterior"], Option(help="What --method eb maximises.")
     ] = "likelihood",
     sampling: Sampling,
-    var: Annotated[str, Option(help="The variable to summarise, such as p_sample.")] = "p",
+    var: Annotated[str | None, Option(help="What to summarise. Default: p.")] = None,
     prob: Annotated[float, Option(help="The intervals' probability.")] = 0.95,
     kind: Annotated[Literal["eti", "hdi"], Option(help="Equal-tailed or highest-density.")] = "eti",
     save: Annotated[Path | None, Option(help="Also save the whole fit to this file.")] = None,

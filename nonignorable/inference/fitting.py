@@ -145,7 +145,7 @@ def run(model: Model, given: Data, settings: Mapping[str, Any], report: Report) 
     summed_out = _summed_out(model, data, sampler)
     declared = _fixing(summed_out.collapsed(data) if summed_out else model.build(data), fixed)
     sampling, restoring = np.random.default_rng(settings["seed"]).spawn(2)
-    posterior, statistics = _sample(model, declared, sampler, settings, sampling, report)
+    posterior, statistics = _sample(model, data, declared, sampler, settings, sampling, report)
 
     report("Drawing the areas", 0.0)
     posterior = with_fixed(label(posterior, declared), declared, fixed)
@@ -196,6 +196,8 @@ def _summed_out(model: Model, data: Data, sampler: str) -> CollapsibleModel | No
     """The model, if this sampler is to work on its collapsed form."""
     if not (isinstance(model, CollapsibleModel) and collapses(model, data)):
         return None
+    if sampler == "metropolis" and model._own_steps:
+        return None
     return model if sampler != "nuts" or model._nuts_collapses else None
 
 
@@ -234,6 +236,7 @@ def _estimate(
 
 def _sample(
     model: Model,
+    data: Data,
     declared: pm.Model,
     sampler: str,
     settings: Mapping[str, Any],
@@ -250,7 +253,7 @@ def _sample(
         from nonignorable.inference import model_steps
 
         points, statistics = model_steps.sample(
-            model, density, **size, tune=settings["tune"], rng=rng, report=report
+            model, data, density, **size, tune=settings["tune"], rng=rng, report=report
         )
     elif sampler == "metropolis":
         points, statistics = metropolis.sample(

@@ -76,7 +76,7 @@ class Fit:
         names = [name for name in self.model.priors if name in draws]
         return {name: np.median(draws[name].values, axis=(0, 1)).tolist() for name in names}
 
-    def summary(self, var: str = "p", prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
+    def summary(self, var: str | None = None, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
         """Summarise a variable, by area in input order if it has one value for each.
 
         Parameters
@@ -84,6 +84,7 @@ class Fit:
         var
             ``"p"`` (the underlying proportion), ``"p_sample"`` (among everyone sampled),
             ``"p_population"``, ``"response_rate"``, or any other variable in the posterior.
+            By default ``"p"``, or ``"mean_sample"`` for a continuous outcome.
         prob
             The interval's probability.
         kind
@@ -101,8 +102,8 @@ class Fit:
             warn(repr(self.diagnostics), ConvergenceWarning)
         return table
 
-    def _table(self, var: str, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
-        posterior = all_draws(self.idata)
+    def _table(self, var: str | None, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
+        posterior, var = all_draws(self.idata), var or self.model._headline
         if var not in posterior.data_vars:
             advice = " It needs population sizes: name their column with population=."
             message = unknown("variable", var, posterior.data_vars)
@@ -156,16 +157,16 @@ class Fit:
         return [f"Assumption: {self.model.assumption}", *(f"Note: {note}" for note in self.notes)]
 
     def _preview(self) -> pd.DataFrame | None:
-        if "p" not in self.idata["posterior"]:
+        if self.model._headline not in self.idata["posterior"]:
             return None
-        table = self._table("p").drop(columns="diagnostics_ok")
+        table = self._table(None).drop(columns="diagnostics_ok")
         return table[[name for name in table if table[name].dtype != bool or table[name].any()]]
 
     def __repr__(self) -> str:
         lines = [self._heading(), repr(self.data), repr(self.diagnostics), *self._remarks()]
         if (table := self._preview()) is not None:
             shown = table.to_string(max_rows=20, float_format="{:.3f}".format, na_rep="")
-            lines += ["p, with 95% equal-tailed intervals:", shown]
+            lines += [f"{self.model._headline}, with 95% equal-tailed intervals:", shown]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
@@ -178,7 +179,8 @@ class Fit:
         ]
         if (table := self._preview()) is not None:
             shown = table.to_html(max_rows=20, float_format="{:.3f}".format, na_rep="", border=0)
-            parts += ["<p><code>p</code>, with 95% equal-tailed intervals:</p>", shown]
+            name = self.model._headline
+            parts += [f"<p><code>{name}</code>, with 95% equal-tailed intervals:</p>", shown]
         # These classes stop Jupyter from typesetting an area name that has dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 

@@ -51,6 +51,7 @@ class Model(ABC):
     """What ``sampler="auto"`` means."""
 
     _reads: ClassVar[type[Counts] | type[Units]] = Counts
+    _headline: ClassVar[str] = "p"  # What a summary shows unless told otherwise.
     _nuts_options: ClassVar[Mapping[str, Any]] = {}
     _own_steps: ClassVar[bool] = False  # Whether "metropolis" means inference/model_steps.py.
     _laplace: ClassVar[bool] = False  # Whether "eb" may use inference/laplace.py.
@@ -103,6 +104,12 @@ class Model(ABC):
 
     def _lift(self, data: Any, other: "Model", other_data: Any) -> np.ndarray | None:
         """By area, what to add to a simpler model's log likelihood to make it comparable."""
+        return None
+
+    def _unscored(
+        self, other: "Model", other_data: Any, posterior: xr.Dataset
+    ) -> xr.DataArray | None:
+        """The part of a simpler model's log likelihood, at its draws, that this one leaves out."""
         return None
 
     def _without(self, data: Any, area: int) -> Any:
