@@ -16,6 +16,7 @@ from nonignorable._version import __version__
 _MODULES = {
     "datasets": "data.datasets",
     "models": "models",
+    "plots": "output.plots",
     "studies": "studies",
 }
 
@@ -44,6 +45,7 @@ _NAMES = {
     "fit": "inference.fitting",
     "load": "inference.result",
     "export": "output.export",
+    "report": "output.report",
     "imprecise_eb": "analysis.imprecise",
     "sensitivity": "analysis.sensitivity",
     "tipping_points": "analysis.sensitivity",
