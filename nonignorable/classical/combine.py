@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from nonignorable._errors import DataError, DataWarning, EstimateWarning, listing, unknown, warn
 from nonignorable.classical.components import ESTIMATORS
@@ -71,8 +72,9 @@ def combine_surveys(
           uncertainty of the mean or line, and of the variance between periods.
         - ``se_paper``, the paper's standard error, which does not and can be far too small.
         - ``total`` and ``total_se``, given a population; and the ``period``.
-        - By area only: the number of ``periods`` with respondents, the trend's ``slope``, the
-          ``between_variance`` as estimated, whether it was ``floored``, and the ``shrinkage``.
+        - By area only: the number of ``periods`` with respondents, the trend's ``slope`` and
+          ``slope_se``, the ``between_variance`` as estimated, whether it was ``floored``, and the
+          ``shrinkage``.
 
     Examples
     --------
@@ -107,7 +109,7 @@ def combine_surveys(
     table = pd.DataFrame(
         [row.get(method, {}) for row in rows for method in _METHODS],
         index=by_area_and(counts.areas, _METHODS),
-        columns=[*_MAIN, "slope", "between_variance", "floored", "shrinkage"],
+        columns=[*_MAIN, "slope", "slope_se", "between_variance", "floored", "shrinkage"],
         dtype=float,
     )
     added = {}
@@ -169,7 +171,16 @@ def _caution(areas: pd.Index, lengths: np.ndarray, rows: list[dict[str, Row]]) -
     ):
         if which.any():
             warn(f"{what} can be given for {_names(areas, which)}.", DataWarning)
-    if any(clipped := [bool(row.get("trend", {}).get("clipped")) for row in rows]):
+    trends = [row.get("trend", {}) for row in rows]
+    ratios = np.array([abs(trend.get("slope", 0)) / trend.get("slope_se", 1) for trend in trends])
+    # At most one table in twenty without any trend gets this warning.
+    if (drifting := ratios > stdtrit(np.maximum(lengths - 2, 1), 1 - 0.025 / len(rows))).any():
+        warn(
+            f"There is a clear trend in {_names(areas, drifting)}. The variance_components and "
+            "empirical_bayes rows assume none, and lag behind it: use the trend row there.",
+            EstimateWarning,
+        )
+    if any(clipped := [bool(trend.get("clipped")) for trend in trends]):
         warn(
             f"The trend leaves the range 0 to 1 in {_names(areas, clipped)}, and was cut off "
             "there. Use scale='logit'.",

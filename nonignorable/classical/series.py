@@ -89,12 +89,14 @@ def _on_scale(series: Series, scale: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _trend(y: np.ndarray, v: np.ndarray, lags: np.ndarray) -> tuple[float, float, Row]:
-    """Equations 10 to 13."""
+    """Equations 10 to 13. The slope's error grows with any excess scatter about the line."""
     weights = 1 / v
     centre, mean = (np.average(values, weights=weights) for values in (lags, y))
     spread = weights @ (lags - centre) ** 2
     slope = weights @ ((lags - centre) * (y - mean)) / spread
-    return mean - slope * centre, 1 / weights.sum() + centre**2 / spread, {"slope": slope}
+    scatter = weights @ (y - mean - slope * (lags - centre)) ** 2 / (len(y) - 2)
+    more = {"slope": slope, "slope_se": np.sqrt(max(scatter, 1) / spread)}
+    return mean - slope * centre, 1 / weights.sum() + centre**2 / spread, more
 
 
 def _random_effects(

@@ -43,8 +43,9 @@ class Repeated(Model):
     - ``"random_walk"``: the change over a gap of g steps is Normal(0, period_sd * sqrt(g)), and
       an area's deviations average zero.
 
-    Time counts from the mean of the periods, in steps of the median gap between them. Within an
-    area and period, those who did not respond are assumed to be like those who did.
+    Time counts from the mean of the periods, in steps of the median gap between them. In a table
+    of one area, its level and slope are `intercept` and `slope` themselves. Within an area and
+    period, those who did not respond are assumed to be like those who did.
 
     Parameters
     ----------
@@ -124,6 +125,7 @@ class Repeated(Model):
 
         with pm.Model(coords=_coords(counts, panel) | {"component": range(len(loadings))}) as model:
             top = {name: prior.variable(name) for name, prior in self.priors.items()}
+            top = _between_areas(top, pm.Data("several_areas", float(len(counts.areas) > 1)))
             gain, ones = pm.Data("gain", gains, dims=_ROTATED), rotated("rotated_ones", 1)
             residual = rotated("rotated_logits", y) - top["intercept"] * ones
             weight = 1 / (1 + (top["period_sd"] * gain) ** 2)
@@ -135,7 +137,8 @@ class Repeated(Model):
             if self.time == "trend":
                 x = rotated("rotated_time", _steps(panel, panel.times))
                 residual -= top["slope"] * x
-                overlap = inner(ones, x) / (top["area_sd"] ** -2 + inner(ones, ones))
+                variance = top["area_sd"] ** 2
+                overlap = inner(ones, x) * variance / (1 + variance * inner(ones, ones))
                 own = x - overlap[:, None] * ones
                 tilt = _normal("slope_raw", top["slope_sd"], inner(own, x), inner(own, residual))
                 residual -= tilt[:, None] * x
@@ -171,6 +174,7 @@ class Repeated(Model):
         draws = np.column_stack([posterior[name].values.ravel() for name in self.priors])
         distinct, back = np.unique(draws, axis=0, return_inverse=True)
         top = dict(zip(self.priors, distinct.T[:, :, None, None], strict=True))
+        top = _between_areas(top, len(data.areas) > 1)
         x, loadings = _steps(panel, panel.times), self._loadings(panel)
         means = (top["intercept"] + top.get("slope", 0) * x)[:, 0]
         covariances = top["area_sd"] ** 2 + top["period_sd"] ** 2 * (loadings @ loadings.T)
@@ -212,7 +216,8 @@ class Repeated(Model):
             design = Counts(table, responded=None, period="period")
         counts = self.prepare(design)
         panel = Panel(counts)
-        top = self._draw_hyperparameters(hyperparameters, rng)
+        drawn = self._draw_hyperparameters(hyperparameters, rng)
+        top = _between_areas(drawn, len(counts.areas) > 1)
         own = {"level": rng.normal(top["intercept"], top["area_sd"], len(counts.areas))}
         shocks = rng.normal(0, top["period_sd"], panel.shape)
         log_odds = own["level"][:, None] + shocks @ self._loadings(panel).T
@@ -224,7 +229,7 @@ class Repeated(Model):
         positive = rng.binomial(counts.responded, p[panel.cells])
         data = Counts(counts._frame, **options)._with(positive=positive)
         truth = _finite_shares(data, p[None, None], rng).squeeze(["chain", "draw"])
-        truth = truth.assign({**top, "p": (_CELL, p)} | {k: ("area", v) for k, v in own.items()})
+        truth = truth.assign({**drawn, "p": (_CELL, p)} | {k: ("area", v) for k, v in own.items()})
         return Simulation(data, truth.assign_coords(_coords(counts, panel)))
 
     def notes(self, data: Any, posterior: xr.Dataset) -> list[str]:
@@ -281,6 +286,11 @@ def _normal(name: str, sd: Any, information: Any, score: Any) -> Any:
     scale = sd / narrowing
     raw = pm.Normal(name, -scale * score, narrowing, dims=_ROTATED[: score.ndim])
     return scale * (raw + scale * score)
+
+
+def _between_areas(top: Values, several: Any) -> dict[str, Any]:
+    """Switch off the variation between areas if there is only one: it would just make a funnel."""
+    return {k: v * several if k in ("area_sd", "slope_sd") else v for k, v in top.items()}
 
 
 def _steps(panel: Panel, times: Any) -> Any:
