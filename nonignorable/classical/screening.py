@@ -19,7 +19,7 @@ def _log_choose(total: Any, chosen: Any) -> np.ndarray:
 
 
 def _part_tables(sizes: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """Every filling of these columns with up to `most` in all: its sum, and its log multiplicity."""
+    """Every filling of these columns with up to `most` in all: its sum and log multiplicity."""
     sums, logs = np.zeros(1, dtype=np.int64), np.zeros(1)
     for size in sizes:
         taken = np.arange(min(size, most) + 1)

@@ -45,9 +45,9 @@ class HeterogeneousSelection(SelectionModel):
         respondents in the same bin. One number is a shift known exactly.
     pooled
         False fits each area alone, with no hyperparameters: q is uniform, and ``selection`` is
-        Normal(0, 3) or the area has its own ``theta_concentration``.
+        Normal(0, 10) or the area has its own ``theta_concentration``.
     priors
-        ``q_mean`` is uniform, ``selection_mean`` is Normal(0, 5), and each concentration t has
+        ``q_mean`` is uniform, ``selection_mean`` is Normal(0, 10), and each concentration t has
         density 1 / (1 + t)^2.
 
     References

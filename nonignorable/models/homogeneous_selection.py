@@ -33,7 +33,7 @@ class HomogeneousSelection(SelectionModel):
     priors
         ``q_mean`` is uniform, and each concentration t has density 1 / (1 + t)^2.
         ``selection_mean``, the log odds ratio of the outcome between the heaviest bin and the
-        lightest, is Normal(0, 5). The ``"mle"`` prior has ``theta_concentration`` in its place.
+        lightest, is Normal(0, 10). The ``"mle"`` prior has ``theta_concentration`` in its place.
 
     References
     ----------

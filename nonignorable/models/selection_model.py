@@ -28,7 +28,7 @@ _UNPOOLED = {
     "q_mean": 0.5,
     "q_concentration": 2.0,
     "selection_mean": 0.0,
-    "selection_concentration": 1 / 9,
+    "selection_concentration": 0.01,
 }
 # Each stage of a fit needs the bins and their curves, so they are kept while the data are.
 _BINNED: WeakKeyDictionary[Units, dict[Any, Any]] = WeakKeyDictionary()
@@ -42,7 +42,7 @@ def _checked_bins(bins: Any) -> int | tuple[float, ...]:
         if all(low < high for low, high in pairwise([0, *weights, np.inf])):
             return weights
     raise ValueError(
-        f"bins must be a whole number, at least 1, or positive weights in ascending order: {bins!r}."
+        f"bins must be a whole number, at least 1, or positive, ascending weights: {bins!r}."
     )
 
 
@@ -106,7 +106,7 @@ class SelectionModel(CollapsibleModel):
         }
         if self.theta_prior == "mle":
             return priors | {"theta_concentration": Prior("UniformShrinkage")}
-        priors["selection_mean"] = Prior("Normal", mu=0, sigma=5)
+        priors["selection_mean"] = Prior("Normal", mu=0, sigma=10)
         return (
             priors
             if self._common
@@ -261,7 +261,7 @@ class SelectionModel(CollapsibleModel):
     def _draw_areas(
         self, prior: Any, values: Any, rng: np.random.Generator, seen: bool = True
     ) -> dict[str, np.ndarray]:
-        """Draw q, theta and what lies between, by setting: given the counts, or else from the prior."""
+        """Draw the areas' parameters by setting: given the counts if `seen`, or else a priori."""
         a, b = np.maximum(_pairs(*self._shapes(values)), 1e-300).T[:, :, None]
         positive, negative, _ = self._tallies(prior.bins).T * seen
         draws, pools = {"q": rng.beta(a + positive, b + negative)}, len(prior.bins.weight)

@@ -79,7 +79,7 @@ def _peak(curves: np.ndarray, row: int, mean: float, sd: float) -> tuple[float, 
             break
         z = best + move
     # A curve can turn a corner within a unit or two, however flat it is at the mode.
-    step = max(min(0.9 / math.sqrt(precision), 1 / sd), 0.01 / math.sqrt(precision))
+    step = max(min(0.9 / math.sqrt(precision), 1.5 / sd), 0.01 / math.sqrt(precision))
     return best, top, step
 
 

@@ -12,9 +12,10 @@ from scipy.special import betaln, expit, gammaln
 from nonignorable.data.bins import Bins
 from nonignorable.models._selection import op
 
-PRIOR_RECORDS = 2.0
+PRIOR_RECORDS = 1.0
 """The tilted prior is worth this many records of each outcome."""
 
+_REACH, _PIECES = 80.0, 40
 _DIGITS = 9  # Rounding lets rescaled weights give the very same draws.
 
 
@@ -95,12 +96,14 @@ class Tilted:
         def height(at: np.ndarray) -> np.ndarray:
             return orderings + self._log_normaliser(family, at) - self._log_prior_normaliser(at)
 
-        return op.make_curves(height, self._likeliest(counts), 50.0, 32)
+        return op.make_curves(height, self._likeliest(counts), _REACH, _PIECES)
 
     @cached_property
     def prior_curves(self) -> np.ndarray:
         """By pool, the log normaliser of the prior on the shares."""
-        return op.make_curves(self._log_prior_normaliser, np.zeros(len(self.position)), 50.0, 32)
+        return op.make_curves(
+            self._log_prior_normaliser, np.zeros(len(self.position)), _REACH, _PIECES
+        )
 
     @cached_property
     def arrangement_curves(self) -> np.ndarray:
@@ -109,7 +112,7 @@ class Tilted:
         zeros, ones = counts.swapaxes(0, 1)
         family = _family(ones.shape, ones=ones, zeros=zeros, more_offsets=self.position)
         return op.make_curves(
-            lambda at: op.tabulate(family, at, True), self._likeliest(counts), 50.0, 32
+            lambda at: op.tabulate(family, at, True), self._likeliest(counts), _REACH, _PIECES
         )
 
     def theta(
