@@ -37,9 +37,8 @@ def command(
     from nonignorable.classical.direct import check_prob
 
     check_prob(prob)
-    for written in (save, target.output):
-        if written is not None and check_writable(written) == source.file.resolve():
-            raise ValueError(f"{str(written)!r} is the input file. Write somewhere else.")
+    if save is not None:
+        check_writable(save)
     data = source.read()
     result = sampling.fit(
         make_model(model, option, prior),

@@ -12,6 +12,7 @@ import xarray as xr
 
 from nonignorable._errors import ConvergenceWarning, unknown, warn
 from nonignorable._files import PathLike
+from nonignorable._text import visible
 from nonignorable._version import __version__
 from nonignorable.data.units import Data
 from nonignorable.inference import storage
@@ -167,7 +168,7 @@ class Fit:
         if (table := self._preview()) is not None:
             shown = table.to_string(max_rows=20, float_format="{:.3f}".format, na_rep="")
             lines += [f"{self.model._headline}, with 95% equal-tailed intervals:", shown]
-        return "\n".join(lines)
+        return visible("\n".join(lines), keep="\n")
 
     def _repr_html_(self) -> str:
         colour = "#009e73" if self.diagnostics.ok else "#d55e00"
