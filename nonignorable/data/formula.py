@@ -81,6 +81,18 @@ def check_formula(formula: str) -> list[str]:
     return list(dict.fromkeys(columns))
 
 
+def term_key(term: Any) -> frozenset[str]:
+    """A term as its factors, so that ``a:b`` and ``b:a`` are the same. The intercept is "1"."""
+    return frozenset(factor.expr for factor in term.factors)
+
+
+def formula_terms(formula: str) -> list[frozenset[str]]:
+    """The terms of a formula, once it has been checked."""
+    check_formula(formula)
+    parsed: Any = Formula(formula)
+    return [term_key(term) for term in parsed]
+
+
 class Design:
     """A formula's matrix on the data, and the same columns for other rows.
 
@@ -90,6 +102,8 @@ class Design:
         One row for each row of the data, and a name for each column.
     columns
         The covariates that the formula reads.
+    terms
+        The positions of each term's columns in the matrix.
     """
 
     def __init__(self, formula: str, rows: Rows) -> None:
@@ -101,7 +115,8 @@ class Design:
         self._spec = built.model_spec
         self.names = [str(name) for name in self._spec.column_names]
         self.matrix = self._finite(built, rows)
-        self._refuse_collinear()
+        self.terms = {term_key(term): list(at) for term, at in self._spec.term_indices.items()}
+        self.refuse_collinear(self.matrix)
 
     def transform(self, rows: Rows) -> np.ndarray:
         """The matrix for other rows, with the levels, centres and knots found in the data."""
@@ -128,6 +143,8 @@ class Design:
             levels = self._levels.setdefault(name, set(pd.unique(covariate)))
             unseen = ~pd.Series(covariate).isin(levels)
             rows.refuse(unseen, name, "is a level that the sample does not have")
+            if self._numeric[name] and all(abs(v) < 2**31 and v == int(v) for v in levels):
+                covariate = covariate.astype(np.int64)  # So that a level is named 2, not 2.0.
         return covariate
 
     def _evaluate(self, source: Any, rows: Rows) -> Any:
@@ -147,19 +164,20 @@ class Design:
             raise DataError(f"{self.names[column]!r} is not finite in {rows.name(int(row))}.")
         return matrix
 
-    def _refuse_collinear(self) -> None:
-        rows, count = self.matrix.shape
+    def refuse_collinear(self, matrix: np.ndarray, among: str = "") -> None:
+        """Refuse rows of the matrix that cannot tell its columns apart."""
+        rows, count = matrix.shape
         if count == 0:
             return
         if rows < count:
             raise DataError(f"{self.formula!r} has {count} terms, but there are only {rows} rows.")
-        lengths = np.linalg.norm(self.matrix, axis=0)
-        reduced = np.linalg.qr(self.matrix / np.where(lengths > 0, lengths, 1), mode="r")
+        lengths = np.linalg.norm(matrix, axis=0)
+        reduced = np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1), mode="r")
         _, sizes, directions = np.linalg.svd(reduced)
         involved = (np.abs(directions[sizes < 1e-9]) > 1e-6).any(axis=0)
         if involved.any():
             raise DataError(
                 f"In {self.formula!r}, the columns {listing(np.array(self.names)[involved])} carry "
-                "the same information (or are always zero), so their effects cannot be told "
-                "apart. Drop one."
+                f"the same information (or are always zero){among}, so their effects cannot be "
+                "told apart. Drop one."
             )

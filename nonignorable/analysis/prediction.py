@@ -1,0 +1,311 @@
+"""Percentiles, means and shares of a continuous outcome in a finite population."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nonignorable._errors import ConvergenceWarning, warn
+from nonignorable._threads import each, pieces, using_cores
+from nonignorable.analysis import _finite
+from nonignorable.analysis._population import Area, Population
+from nonignorable.data.units import Units
+from nonignorable.inference.idata import all_draws
+from nonignorable.inference.result import Fit
+from nonignorable.inference.summary import summarise
+from nonignorable.models._units import transform
+from nonignorable.models._units.kernel_density import Errors
+from nonignorable.models.unit_model import UnitModel, flatten
+
+type Statistic = Callable[[Area, np.ndarray, np.ndarray, Errors, np.random.Generator], np.ndarray]
+"""From an area, and by draw its sampled values, its cells' means and its residuals' distribution,
+to the statistic by draw, domain and target."""
+
+
+def predict_quantiles(
+    fit: Fit,
+    population: Any,
+    probs: float | Sequence[float] = 0.5,
+    *,
+    by: str | Sequence[str] | None = None,
+    count: str | None = None,
+    level: float = 0.95,
+    draws: int | None = None,
+    seed: int | None = None,
+    cores: int | None = None,
+) -> pd.DataFrame:
+    """Predict percentiles of the outcome in each area, or in each domain within it.
+
+    Among N units, the percentile at probability p is the value whose rank is the whole number
+    nearest to p * N. Respondents keep their values, and everyone else is predicted.
+
+    Parameters
+    ----------
+    fit
+        A fit of `SplineSelection` or `RobustPropensity`.
+    population
+        A frame of units, or of cells with a `count`, that includes the sampled units. It has the
+        sample's area columns, the covariates of the outcome's formula, and the `by` columns.
+    probs
+        Probabilities from 0 to 1, such as ``[0.85, 0.95]``.
+    by
+        Columns, of both the sample and the population, that divide each area into domains.
+    count
+        The population's column of counts, if its rows are cells.
+    level
+        The probability of the equal-tailed intervals.
+    draws
+        The most posterior draws to use, evenly spaced. By default, all.
+    seed
+        By default the fit's, so that a fit always gives the same predictions.
+    cores
+        The most cores to use. It does not affect the result.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each domain with anyone in it and each probability: the area, the `by` columns,
+        ``prob``, the posterior ``mean`` and ``sd``, the interval ``lower`` to ``upper``, ``cv``,
+        ``direct`` (the weighted quantile of the domain's own respondents), how many ``responded``,
+        were ``sampled`` and are in the ``population``, ``unsampled`` (nobody in the domain was
+        sampled), and ``diagnostics_ok``.
+    """
+    wanted = check_probs(probs)
+    job = _Prediction(fit, population, by, count, level, draws, seed, cores)
+    rising, size = np.unique(wanted), job.population.size[:, None]
+    # The nudge lets a product such as 0.35 * 10 round as the half that it is.
+    ranks = np.clip(np.floor(rising * size * (1 + 1e-15) + 0.5), 1, size).astype(np.int64)
+
+    def statistic(
+        area: Area, known: np.ndarray, means: np.ndarray, errors: Errors, rng: np.random.Generator
+    ) -> np.ndarray:
+        for first, last in zip(area.unit_bounds, area.unit_bounds[1:], strict=False):
+            known[:, first:last].sort(axis=1)
+        cells = (means, area.counts, area.cell_bounds)
+        drawn = _finite.order_statistics(
+            known, area.unit_bounds, *cells, errors, ranks[area.domains], rng
+        )
+        return job.on_own_scale(drawn, area)[..., np.searchsorted(rising, wanted)]
+
+    def direct(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        order = np.argsort(values)
+        below = np.cumsum(weight[order])
+        return values[order][np.searchsorted(below, wanted * below[-1] * (1 - 1e-12))]
+
+    return job.table(statistic, direct, {"prob": wanted})
+
+
+def predict_mean(
+    fit: Fit,
+    population: Any,
+    *,
+    by: str | Sequence[str] | None = None,
+    count: str | None = None,
+    level: float = 0.95,
+    draws: int | None = None,
+    seed: int | None = None,
+    cores: int | None = None,
+) -> pd.DataFrame:
+    """Predict the outcome's mean, on its own scale, in each area or domain.
+
+    The arguments and the result are those of `predict_quantiles`, without the probabilities.
+    """
+    job = _Prediction(fit, population, by, count, level, draws, seed, cores)
+    power = job.layout.power
+
+    def statistic(
+        area: Area, known: np.ndarray, means: np.ndarray, errors: Errors, rng: np.random.Generator
+    ) -> np.ndarray:
+        cells = (means, area.counts, area.cell_bounds)
+        total = _finite.totals(*cells, errors, np.nan if power is None else power, rng)
+        total += _domain_sums(transform.backward(known, power), area.unit_bounds)
+        return (total / job.population.size[area.domains])[..., None]
+
+    return job.table(statistic, lambda values, weight: np.average(values, weights=weight), {})
+
+
+def predict_share(
+    fit: Fit,
+    population: Any,
+    threshold: float | Sequence[float],
+    *,
+    by: str | Sequence[str] | None = None,
+    count: str | None = None,
+    level: float = 0.95,
+    draws: int | None = None,
+    seed: int | None = None,
+    cores: int | None = None,
+) -> pd.DataFrame:
+    """Predict the share of each area or domain whose outcome is strictly above a threshold.
+
+    `threshold` is one number or several, on the outcome's own scale. The other arguments and the
+    result are those of `predict_quantiles`, with ``threshold`` in place of ``prob``.
+    """
+    wanted = _numbers(threshold, "threshold")
+    job = _Prediction(fit, population, by, count, level, draws, seed, cores)
+    rising, layout = np.unique(wanted), job.layout
+    cuts = layout.forward(rising) + layout.tolerance
+    if layout.power is not None:
+        cuts[rising <= 0] = -np.inf
+
+    def statistic(
+        area: Area, known: np.ndarray, means: np.ndarray, errors: Errors, rng: np.random.Generator
+    ) -> np.ndarray:
+        totals, above, before = [], area.counts, np.ones(means.shape)
+        for cut in cuts:
+            chance = _finite.chances_above(means, errors, cut)
+            above = rng.binomial(above, np.minimum(chance / np.maximum(before, 1e-300), 1))
+            sampled = _domain_sums(known > cut, area.unit_bounds)
+            totals.append(sampled + _domain_sums(above, area.cell_bounds))
+            before = chance
+        shares = np.stack(totals, axis=-1) / job.population.size[area.domains, None]
+        return shares[..., np.searchsorted(rising, wanted)]
+
+    def direct(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return (values > wanted[:, None]) @ weight / weight.sum()
+
+    return job.table(statistic, direct, {"threshold": wanted})
+
+
+def check_probs(probs: Any) -> np.ndarray:
+    """Refuse what are not probabilities."""
+    wanted = _numbers(probs, "probs")
+    if ((wanted < 0) | (wanted > 1)).any():
+        raise ValueError(f"probs must lie from 0 to 1, as 0.85 for the 85th percentile: {probs!r}.")
+    return wanted
+
+
+def check_level(level: float) -> None:
+    """Refuse an interval's probability unless it is strictly between 0 and 1."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def _numbers(given: Any, name: str) -> np.ndarray:
+    try:
+        values = np.array(given, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise ValueError(f"{name} must be a number or a list of numbers, not {given!r}.")
+    return values
+
+
+def _domain_sums(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    return np.column_stack([part.sum(axis=1) for part in np.split(values, bounds[1:-1], axis=1)])
+
+
+class _Prediction:
+    """A fit's draws beside a population, worked through one area at a time."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        population: Any,
+        by: str | Sequence[str] | None,
+        count: str | None,
+        level: float,
+        draws: int | None,
+        seed: int | None,
+        cores: int | None,
+    ) -> None:
+        if not isinstance(fit, Fit):
+            raise TypeError(
+                f"The first argument must be what ni.fit returns, not {type(fit).__name__}."
+            )
+        if not (isinstance(fit.model, UnitModel) and isinstance(fit.data, Units)):
+            raise ValueError(
+                f"{type(fit.model).__name__} does not model a continuous outcome. Fit "
+                "SplineSelection or RobustPropensity to unit records."
+            )
+        check_level(level)
+        for name, value, least in (("draws", draws, 2), ("seed", seed, 0), ("cores", cores, 1)):
+            if value is not None and (not isinstance(value, int | np.integer) or value < least):
+                raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+        self.fit, self.model, self.units = fit, fit.model, fit.data
+        self.level, self.cores = level, cores
+        self.seed = fit.settings["seed"] if seed is None else seed
+        self.layout = self.model._setup(self.units).layout
+        by = () if by is None else by
+        self.population = Population(population, self.units, self.layout.outcome, by, count)
+        self.draws = flatten(all_draws(fit.idata))
+        self.count = len(self.draws["coefficient"])
+        if draws is not None and draws < self.count:
+            picks = np.arange(draws) * self.count // draws
+            self.draws, self.count = {name: v[picks] for name, v in self.draws.items()}, draws
+
+    def on_own_scale(self, values: np.ndarray, area: Area) -> np.ndarray:
+        """Undo the transformation, giving back exactly any value that was observed."""
+        own = transform.backward(values, self.layout.power)
+        seen = area.units[self.units.responded[area.units]]
+        if not seen.size:
+            return own
+        seen, reach = seen[np.argsort(self.layout.records.y[seen])], self.layout.tolerance
+        y = self.layout.records.y[seen]
+        nearest = np.searchsorted(y, values - reach).clip(max=len(y) - 1)
+        return np.where(
+            np.abs(y[nearest] - values) <= reach, self.units.outcome[seen[nearest]], own
+        )
+
+    def _means(self, area: Area, rows: slice) -> np.ndarray:
+        """The regression's value by draw and cell, for units that were not sampled."""
+        draws, at = self.draws, area.position
+        own = draws["new_area_coefficient"] if at is None else draws["area_coefficient"][:, at]
+        if "weight_shift" not in draws:
+            return own[rows] @ area.x.T
+        level = 0 if at is None else draws["weight_area_shift"][rows, at, None]
+        return (own[rows] + draws["weight_shift"][rows]) @ area.x.T + level
+
+    def table(
+        self,
+        statistic: Statistic,
+        direct: Callable[[np.ndarray, np.ndarray], Any],
+        targets: dict[str, np.ndarray],
+    ) -> pd.DataFrame:
+        """Draw the statistic everywhere, and summarise it beside the direct estimate."""
+        population, units, areas = self.population, self.units, self.population.areas()
+        each_domain = max(map(len, targets.values()), default=1)
+
+        def work(job: tuple[Area, np.random.Generator]) -> pd.DataFrame:
+            (area, rng), parts = job, []
+            for rows in pieces(self.count, len(area.units) + len(area.x) + 300, 500_000):
+                known = self.layout.sampled_values(area.units, self.draws, rows)
+                errors = source(area.position, rows, rng)
+                parts.append(statistic(area, known, self._means(area, rows), errors, rng))
+            drawn = np.concatenate(parts).reshape(self.count, -1)
+            if not np.isfinite(drawn).all():
+                raise ValueError(
+                    "Some predictions are infinite once the transformation is undone, as a negative "
+                    "Box-Cox power allows. Use transform='log', or ask for less extreme percentiles."
+                )
+            return summarise(drawn, pd.RangeIndex(drawn.shape[1]), self.level, "eti")
+
+        with using_cores(self.cores):
+            source = self.model._errors(units, self.draws)
+            streams = np.random.default_rng([self.seed, 1]).spawn(len(areas))
+            summary = pd.concat(
+                each(work, list(zip(areas, streams, strict=True))), ignore_index=True
+            )
+
+        members = population.members()
+        respondents = [own[units.responded[own]] for own in members]
+        weight = np.ones(len(units)) if units.weight is None else units.weight
+        directs = np.full((len(members), each_domain), np.nan)
+        for domain, own in enumerate(respondents):
+            if own.size:
+                directs[domain] = direct(units.outcome[own], weight[own])
+        domain = np.repeat(np.arange(len(members)), each_domain)
+        sampled = np.array([len(own) for own in members])[domain]
+        labels = population.labels.iloc[domain].reset_index(drop=True)
+        labels = labels.assign(**{name: np.tile(v, len(members)) for name, v in targets.items()})
+        if not self.fit.diagnostics.ok:
+            warn(repr(self.fit.diagnostics), ConvergenceWarning)
+        return pd.concat([labels, summary], axis=1).assign(
+            direct=directs.ravel(),
+            responded=np.array([len(own) for own in respondents])[domain],
+            sampled=sampled,
+            population=population.size[domain],
+            unsampled=sampled == 0,
+            diagnostics_ok=self.fit.diagnostics.ok,
+        )
