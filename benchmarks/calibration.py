@@ -1,0 +1,159 @@
+"""Simulation-based calibration of every model, or parameter recovery where priors use the data.
+
+All data are synthetic. Results are kept under --folder as they arrive, so the command resumes.
+Delete a model's folder after changing the model or its sampler. Exits with 1 on a surprise.
+
+Usage: python benchmarks/calibration.py [--only NAME ...] [--replicates N] [--workers N]
+"""
+
+import argparse
+import sys
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+import nonignorable as ni
+
+SIZES = [0, 3, 10, 20, 30, 50, 100, 300]
+# Each sampled area costs the expansion model a double integral at every proposal.
+EXPANSION_SIZES = [0, 0, 0, 0, 0, 5, 20, 100]
+RECORDS = [5, 20, 40, 80, 200]
+# Quantile bins would make the prior depend on the data.
+WEIGHTS = (10, 15, 25, 40)
+SETTINGS = {"draws": 500}
+
+
+@dataclass(frozen=True)
+class Unnormalised(ni.models.Expansion):
+    """Wrong on purpose: the truncated prior without its normaliser, which enters once an area."""
+
+    def collapsed(self, data: Any, *, precise: bool = False) -> pm.Model:
+        with super().collapsed(data, precise=precise) as model:
+            mean = model["response_negative_mean"]
+            size, nu = model["response_negative_concentration"], model["gamma_concentration"]
+            pi = pt.betaincinv(mean * size, (1 - mean) * size, (np.arange(8) + 0.5) / 8)
+            kept = pt.gammainc(nu, nu / pt.maximum(pi, 1e-100)).mean()
+            pm.Potential("normaliser_cancelled", len(data) * pt.log(kept))
+        return model
+
+
+def followed_up() -> ni.Counts:
+    """A design with a covariate and a follow-up, which Shift fits by NUTS."""
+    table = {"area": range(1, 9), "sampled": SIZES, "responded": 0, "positive": 0}
+    table |= {"x": [0, 3, 1, 7, 2, 6, 4, 5], "again": [n // 5 for n in SIZES], "found": 0}
+    return ni.Counts(table, followed_up="again", followed_up_positive="found")
+
+
+def calibrations() -> dict[str, tuple[ni.models.Model, Any]]:
+    """Each model, under its default priors, with its design."""
+    models = ni.models
+    return {
+        "ignorable": (models.Ignorable(), SIZES),
+        "stasny": (models.Stasny(), SIZES),
+        "expansion": (models.Expansion(), EXPANSION_SIZES),
+        "unnormalised": (Unnormalised(), EXPANSION_SIZES),
+        "shift": (models.Shift(), SIZES),
+        "shift-follow-up": (models.Shift("x"), followed_up()),
+        "homogeneous-selection": (models.HomogeneousSelection(bins=WEIGHTS), RECORDS),
+        "heterogeneous-selection": (models.HeterogeneousSelection(bins=WEIGHTS), RECORDS),
+        "repeated": (models.Repeated("trend"), [[n] * 4 for n in (5, 20, 60, 200)]),
+    }
+
+
+# These priors are scaled by the data, so the truth is fixed and coverage is measured instead.
+RECOVERIES = {
+    "spline-selection": (
+        {
+            "residual_sd": 1.0,
+            "area_sd": 0.3,
+            "response_slope": 0.7,
+            "response_intercept_sd": 0.4,
+            "response_slope_sd": 0.15,
+            "response_correlation": 0.0,
+        },
+        ["coefficient", "area_coefficient", "sigma", "slope", "mean_sample", "response_rate"],
+    ),
+    "robust-propensity": (
+        {"residual_sd": 1.0, "area_sd": 0.3, "response_variance": 0.25},
+        ["coefficient", "area_coefficient", "response_sd", "mean_sample", "response_rate"],
+    ),
+}
+
+
+def calibrate(name: str, replicates: int | None, **options: Any) -> dict[str, Any]:
+    """Print one model's calibration, and return its row of the summary."""
+    model, design = calibrations()[name]
+    wrong = isinstance(model, Unnormalised)
+    check = ni.studies.calibrate(
+        model, design, replicates=replicates or (100 if wrong else 200), **options
+    )
+    print(f"\n{name}: {check!r}", flush=True)
+    return {
+        **tally(check.study),
+        "quantities": len(check.table),
+        "outside": int((~check.table["inside"]).sum()),
+        "least p": check.table["p_value"].min(),
+        "expected": not check.errors and check.ok != wrong,
+    }
+
+
+def recover(name: str, replicates: int | None, **options: Any) -> dict[str, Any]:
+    """Print how well one model recovers its parameters, and return its row of the summary."""
+    values, variables = RECOVERIES[name]
+    model = ni.models.get(name)("age + sex", "age", varying="1", weighted=False)
+    design = ni.studies.synthetic_children(1, areas=8, sampled=400).data
+    scenario = partial(simulate, model, design, values)
+    study = ni.studies.run(scenario, model, replicates=replicates or 50, var=variables, **options)
+    scores = study.scores().droplevel(["scenario", "method"])
+    shown = scores[["bias", "bias_se", "rmse", "coverage", "coverage_se"]]
+    print(f"\n{name}:\n{shown.to_string(float_format='{:.3f}'.format)}", flush=True)
+    short = scores["coverage"] + 3 * scores["coverage_se"] < study.prob
+    row = tally(study) | {"quantities": len(scores), "outside": int(short.sum())}
+    return row | {"expected": not (row["errors"] or short.any())}
+
+
+def simulate(model: ni.models.Model, design: Any, values: Any, seed: int) -> Any:
+    return model.simulate(design, hyperparameters=values, seed=seed)
+
+
+def tally(study: ni.studies.Study) -> dict[str, Any]:
+    fits = study.fits
+    return {
+        "replicates": len(fits),
+        "failed": int((fits["status"] == "failed").sum()),
+        "errors": int((fits["status"] == "error").sum()),
+        "CPU s": fits["seconds"].median(),
+    }
+
+
+def main() -> int:
+    names = [*calibrations(), *RECOVERIES]
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", nargs="+", action="extend", choices=names, metavar="NAME")
+    parser.add_argument("--replicates", type=int, help="200 by default; fewer for some checks")
+    parser.add_argument("--workers", type=int, help="one for each core by default")
+    parser.add_argument("--folder", type=Path, default=Path("out/calibration"))
+    given = parser.parse_args()
+    rows = {
+        name: (recover if name in RECOVERIES else calibrate)(
+            name,
+            given.replicates,
+            settings=SETTINGS,
+            folder=given.folder / name,
+            workers=given.workers,
+        )
+        for name in given.only or names
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    print(f"\n{table.to_string(float_format='{:.3g}'.format, na_rep='')}")
+    return int(not table["expected"].all())
+
+
+if __name__ == "__main__":
+    sys.exit(main())
