@@ -1,5 +1,6 @@
 """The three beta-binomial models in JAGS, with the latent counts summed out."""
 
+import re
 import subprocess
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -63,6 +64,8 @@ def chain(table: pd.DataFrame, name: str, seed: int, iterations: int) -> np.ndar
         data |= {"one": [1] * areas, "zero": 0}
         start["gamma"] = rng.uniform(0.9, 1.1, areas)
     body = "".join(HIERARCHY.replace("NAME", variable) for variable in hierarchies) + likelihood
+    if name == "stasny":  # Otherwise JAGS stops at the infinite end of a U-shaped beta.
+        body = re.sub(r"(dbeta\(pi[^)]*\))", r"\1 T(, 0.999999999999)", body)
     files = {
         "model.bug": f"model {{{body}}}",
         "data.R": dump(data),

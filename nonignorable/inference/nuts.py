@@ -50,8 +50,10 @@ def _callback_source(inputs: list[Any], data: list[Any]) -> str:
         else:
             lines.append(f"a{at} = carray(pointer(table[{slot}]), ({shape}), np.{variable.dtype})")
         slot += 1 + variable.ndim
-    arguments = ", ".join(f"a{at}" for at in range(len(inputs) + len(data)))
-    lines.append(f"result = function({arguments})")
+    # Python compiles a call of over 30 arguments to bytecode that Numba cannot take in a `try`.
+    names = [f"a{at}, " for at in range(len(inputs) + len(data))]
+    arguments = " + ".join(f"({''.join(names[at : at + 20])})" for at in range(0, len(names), 20))
+    lines.append(f"result = function(*({arguments}))")
     lines += [f"store(result[{at + 1}], gradient, start{at})" for at in range(len(inputs))]
     body = "\n        ".join(lines)
     return f"""

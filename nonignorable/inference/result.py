@@ -77,7 +77,9 @@ class Fit:
         names = [name for name in self.model.priors if name in draws]
         return {name: np.median(draws[name].values, axis=(0, 1)).tolist() for name in names}
 
-    def summary(self, var: str | None = None, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
+    def summary(
+        self, var: str | None = None, prob: float = 0.95, kind: str = "eti"
+    ) -> pd.DataFrame:
         """Summarise a variable, by area in input order if it has one value for each.
 
         Parameters
