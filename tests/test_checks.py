@@ -88,6 +88,20 @@ def test_quantities_of_unit_records():
     assert np.isnan(found["within_sd"][1])
 
 
+def test_unit_records_and_what_is_not_drawn_from_the_posterior():
+    rng = np.random.default_rng(1)
+    frame = {"area": np.repeat(list("abc"), 40), "outcome": rng.random(120) < 0.3}
+    units = ni.Units(frame | {"w": rng.choice([2, 5, 20], 120)}, weight="w")
+    fixed = {"q_mean": 0.3, "q_concentration": 20, "selection_mean": 0}
+    fit = ni.fit("homogeneous-selection", units, hyperparameters=fixed, seed=1)
+    check = ni.posterior_check(fit, draws=20, seed=1)
+    assert list(check.replicated) == ["direct", "weighted_direct"]
+    assert "approximate" in repr(check)
+    assert "approximate" not in repr(ni.posterior_check(known_fit(units), draws=20))
+    with pytest.raises(ValueError, match="Use new_areas=True"):
+        ni.posterior_check(fit, new_areas=False)
+
+
 def test_a_failed_fit_shows():
     with pytest.warns(ni.ConvergenceWarning):
         check = ni.posterior_check(failed(known_fit(table(AWKWARD))), draws=20)

@@ -96,6 +96,13 @@ def test_a_failed_refit_shows(heavy_tailed):
     assert not score.diagnostics_ok and "failed its diagnostics" in repr(score)
 
 
+def test_an_area_that_no_draw_predicts_is_called_rough():
+    counts = table([(5000, 4000, 400)] * 12 + [(5000, 4000, 3600)])
+    with pytest.warns(ni.EstimateWarning, match="Very few draws of the refit predict 'm'"):
+        score = ni.loo(ni.fit("ignorable", counts, seed=1))
+    assert score.pointwise["reliable"].tolist() == [True] * 12 + [False]
+
+
 def test_a_stuck_chain_counts_as_high_k(ncs_fit):
     values = ncs_fit("ignorable").idata["log_likelihood"]["counts"].values.copy()
     values[0, :, 0] = -30

@@ -172,8 +172,7 @@ def posterior_check(
         f"Posterior predictive check of {type(fit.model).__name__}, on "
         f"{'new' if new_areas else 'the same'} areas"
     )
-    unpooled = "The model pools nothing, so its new areas come from the prior alone."
-    notes = (unpooled, _CAVEAT) if new_areas and not fit.model.priors else (_CAVEAT,)
+    notes = (*(replicates.limits_of_new_areas(fit) if new_areas else ()), _CAVEAT)
     check = _check(title, fit.data, made, statistics, draws, prob, progress, problems, notes)
     for problem in problems:
         warn(problem, ConvergenceWarning)

@@ -28,7 +28,7 @@ from nonignorable.data.units import Data, Units
 from nonignorable.inference.result import Fit
 
 _SMALL_DIFFERENCE = 4.0
-"""Below this, a difference's standard error is itself unreliable (Sivula and others, 2020)."""
+"""Models this close predict much alike, and the standard error of their difference is too small."""
 
 
 class Comparison(pd.DataFrame):
@@ -242,8 +242,7 @@ def _lift(richer: Fit, simpler: Fit) -> Lift | None:
     constant = np.nan_to_num(_aligned(added, richer.data.areas, simpler.data.areas))[:, None, None]
 
     def lift(draws: xr.Dataset) -> np.ndarray:
-        hook = getattr(richer.model, "_unscored", None)
-        unscored = hook(simpler.model, simpler.data, draws) if hook else None
+        unscored = richer.model._unscored(simpler.model, simpler.data, draws)
         if unscored is None:
             return constant
         return constant - unscored.transpose("area", "chain", "draw").values

@@ -214,7 +214,10 @@ def ranks(fit: Fit, *, var: str = "p", prob: float = 0.95, ascending: bool = Fal
 
 def _by_area(draws: AreaDraws, columns: dict[str, np.ndarray]) -> pd.DataFrame:
     data = draws.fit.data
-    columns["unsampled"] = np.repeat(sample_sizes(data) == 0, draws.values.shape[2])
+    sampled = sample_sizes(data)[:, None]
+    if isinstance(data, Counts) and "period" in draws.variable.dims:
+        sampled = _by_period(data, data.sampled, absent=0.0)
+    columns["unsampled"] = np.broadcast_to(sampled == 0, draws.values.shape[1:])
     flat = {name: column.ravel() for name, column in columns.items()}
     return draws.checked(pd.DataFrame(flat, index=draws.index(data.areas)))
 

@@ -46,6 +46,21 @@ def of_new_areas(fit: Fit, size: int, rng: np.random.Generator) -> Iterator[Data
         yield fit.model.simulate(fit.data, hyperparameters=inside, seed=own).data
 
 
+def limits_of_new_areas(fit: Fit) -> list[str]:
+    """Where `of_new_areas` falls short of the posterior: it passes on hyperparameters alone."""
+    if not fit.model.priors:
+        return ["The model pools nothing, so its new areas come from the prior alone."]
+    declared = fit.model.build(fit.data)
+    passed = {*ancestors([declared[name] for name in fit.model.priors if name in declared])}
+    dims = declared.named_vars_to_dims
+    if all(v in passed or "area" in dims.get(v.name, ()) for v in declared.free_RVs):
+        return []
+    return [
+        "Only the hyperparameters come from the posterior. The other parameters that areas share "
+        f"are set as in {type(fit.model).__name__}.simulate, so this check is approximate."
+    ]
+
+
 def of_same_areas(fit: Fit, size: int, rng: np.random.Generator) -> Iterator[Data]:
     """The same areas surveyed again.
 
@@ -72,7 +87,7 @@ def of_same_areas(fit: Fit, size: int, rng: np.random.Generator) -> Iterator[Dat
         on_unused_input="ignore",
     )
     rows = ... if counts.period is None else Panel(counts).cells
-    options = {**counts._options, "followed_up": None, "followed_up_positive": None}
+    options = counts._options | dict.fromkeys(["followed_up", "followed_up_positive"])
     counts = Counts(counts._frame, **options)
     for values in _draws(fit, [variable.name for variable in held], size):
         drawn = draw(*map(np.asarray, values.values()))[rows]
