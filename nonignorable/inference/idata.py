@@ -74,7 +74,7 @@ def assemble(
         ),
     }
     if log_likelihood is not None:
-        groups["log_likelihood"] = xr.Dataset({next(iter(observed), "area"): log_likelihood})
+        groups["log_likelihood"] = xr.Dataset({next(iter(observed), "observed"): log_likelihood})
     labelled = {}
     for name, group in groups.items():
         if group.data_vars:
