@@ -12,6 +12,7 @@ from scipy.special import expit, log_expit, logit
 from shift_reference import AWKWARD, SMALL, assert_matches_importance_sampling, table
 
 import nonignorable as ni
+from nonignorable.inference.density import Density
 from nonignorable.models._numerics import op
 
 Shift = ni.models.Shift
@@ -65,6 +66,36 @@ def test_the_log_likelihood_is_the_trinomial_with_the_areas_integrated_out(ncs_f
     expected = weights @ stats.multinomial.pmf([11, 36, 7], 54, chances) @ weights
     found = fit.idata["log_likelihood"]["counts"].sel(area="RIL")[0, 0]
     assert float(found) == pytest.approx(np.log(expected), abs=1e-5)
+
+
+@pytest.mark.parametrize("shift", [(1, 0.5), -1])
+def test_the_declared_density_is_the_documented_one_whatever_the_coordinates(shift):
+    x, reached, found = np.array([1, 0, 0, 1]), [3, 2, 0, 0], [1, 2, 0, 0]
+    counts = table(SMALL, x=x, followed_up=reached, followed_up_positive=found)
+    density = Density(Shift("x", shift, overall=(0.3, 0.01)).build(counts))
+    point = np.random.default_rng(0).normal(size=(1, density.size))
+    at = {"shift": shift} | {name: v[0] for name, v in density.values(point).items()}
+    seen, missed, rate = (at[f"{k}_log_odds"] for k in ("respondent", "nonrespondent", "response"))
+    p = expit(rate) * expit(seen) + expit(-rate) * expit(missed)
+    terms = [
+        stats.norm.logpdf([at["intercept"], at["response_intercept"]], 0, 2.5),
+        stats.norm.logpdf(at["coefficients"]),
+        stats.norm.logpdf(at["shift"], *shift) if shift != -1 else 0,
+        stats.halfnorm.logpdf([at["area_sd"], at["response_sd"]]),
+        stats.halfnorm.logpdf(at["deviation_sd"], 0, 0.3),
+        stats.norm.logpdf(seen, at["intercept"] + at["coefficients"] * (x - 0.5), at["area_sd"]),
+        stats.norm.logpdf(missed, seen + at["shift"], at["deviation_sd"]),
+        stats.norm.logpdf(rate, at["response_intercept"], at["response_sd"]),
+        stats.binom.logpmf(counts.responded, counts.sampled, expit(rate)),
+        stats.binom.logpmf(counts.positive, counts.responded, expit(seen)),
+        stats.binom.logpmf(found, reached, expit(missed)),
+        stats.norm.logpdf(0.3, np.average(p, weights=counts.sampled), 0.01),
+    ]
+    steps = 1e-5 * np.eye(density.size)
+    above, below = density.values(point + steps), density.values(point - steps)
+    jacobian = np.column_stack([above[name] - below[name] for name in density.names]) / 2e-5
+    expected = sum(map(np.sum, terms)) + np.linalg.slogdet(jacobian)[1]
+    assert density.logp(point)[0] == pytest.approx(expected, abs=1e-5)
 
 
 def test_awkward_areas_and_labels_survive_saving(tmp_path):
@@ -155,12 +186,15 @@ def test_the_option_and_the_prior_are_one_setting():
         ({"overall": (0.9, 0.01)}, r"rule out an overall proportion of 0\.9"),
         ({"formula": "a + twin"}, "'a', 'twin' carry the same"),
         ({"formula": "gap"}, "Row 2.*gap"),
+        ({"formula": "same"}, "differs between areas"),
         ({"formula": "0 + a"}, "needs an intercept"),
         ({"formula": "open('a')"}, "may not contain"),
     ],
 )
 def test_refusals(options, message):
-    counts = table([(500, 400, 100)] * 4, a=[1, 2, 4, 8], twin=[1, 2, 4, 8], gap=[1, None, 2, 3])
+    counts = table(
+        [(500, 400, 100)] * 4, a=[1, 2, 4, 8], twin=[1, 2, 4, 8], gap=[1, None, 2, 3], same="x"
+    )
     with pytest.raises(ValueError, match=message):
         ni.fit(Shift(**options), counts)
 

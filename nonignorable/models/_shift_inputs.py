@@ -75,6 +75,8 @@ class Covariates:
         design = Design(formula, Rows(counts._frame, counts._options["area"]))
         if design.names[:1] != ["Intercept"]:
             raise ValueError(f"Shift needs an intercept: take the 0 or -1 out of {formula!r}.")
+        if design.columns and len(design.names) == 1:
+            raise DataError(f"Nothing in {formula!r} differs between areas. Use formula='1'.")
         raw = design.matrix[:, 1:]
         # Scaling a rare level's indicator by its sd would make its prior enormously wide.
         scales = np.where(np.isin(raw, (0, 1)).all(axis=0), 1.0, raw.std(axis=0))

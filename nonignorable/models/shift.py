@@ -1,7 +1,7 @@
 """The pattern-mixture model: nonrespondents' log odds are the respondents' plus a shift."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -12,7 +12,7 @@ from scipy.special import expit
 from nonignorable.data.counts import Counts
 from nonignorable.data.formula import check_formula
 from nonignorable.models import _shift_inputs as inputs
-from nonignorable.models._anchored import hierarchy
+from nonignorable.models._anchored import Average, hierarchy
 from nonignorable.models._numerics import op
 from nonignorable.models._shift_inputs import Covariates
 from nonignorable.models._shift_simulation import random_cells, simulate
@@ -83,7 +83,6 @@ class Shift(CollapsibleModel):
 
     _uninformed = ("shift", "deviation_sd")
     _nuts_collapses = False
-    _nuts_options: ClassVar = {"target_accept": 0.95}
 
     def __post_init__(self) -> None:
         shift, priors = inputs.settled_shift(self.shift, self.priors or {})
@@ -98,6 +97,11 @@ class Shift(CollapsibleModel):
     def _stated(self) -> float | None:
         """The shift, if it is given exactly."""
         return self.shift[0] if isinstance(self.shift, tuple) and self.shift[1] == 0 else None
+
+    @property
+    def _nuts_options(self) -> dict[str, float]:  # type: ignore[override]
+        # The posterior has a steep wall where no nonrespondents could produce `overall`.
+        return {"target_accept": 0.995 if self.overall else 0.95}
 
     def default_priors(self) -> dict[str, Prior]:
         mean, sd = self.shift if isinstance(self.shift, tuple) else (0, 1)
@@ -146,6 +150,16 @@ class Shift(CollapsibleModel):
                 priors["response_sd"].variable("response_sd"),
                 (counts.responded, counts.sampled),
             )
+            rate = pm.Deterministic("response_rate", pt.sigmoid(response), dims="area")
+            missed = pt.sigmoid(-response)
+            positive, negative = rate * pt.sigmoid(respondents), rate * pt.sigmoid(-respondents)
+            average = None
+            if self.overall:
+                inputs.refuse_impossible(self.overall, counts)
+                weights = pm.Data("weights", inputs.area_weights(counts), dims="area")
+                known = pm.Data("observed_overall", self.overall[0])
+                error = pm.Data("overall_sd", self.overall[1])
+                average = Average.of(weights * missed, known - (weights * positive).sum(), error)
             found, reached = _follow_up(counts)
             others = hierarchy(
                 "nonrespondent_log_odds",
@@ -153,10 +167,8 @@ class Shift(CollapsibleModel):
                 respondents,
                 priors["deviation_sd"].variable("deviation_sd"),
                 (found, reached),
+                average=average,
             )
-            rate = pm.Deterministic("response_rate", pt.sigmoid(response), dims="area")
-            missed = pt.sigmoid(-response)
-            positive, negative = rate * pt.sigmoid(respondents), rate * pt.sigmoid(-respondents)
             p = pm.Deterministic("p", positive + missed * pt.sigmoid(others), dims="area")
             pm.Multinomial(
                 "counts",
@@ -174,10 +186,6 @@ class Shift(CollapsibleModel):
                     dims="area",
                 )
             if self.overall:
-                inputs.refuse_impossible(self.overall, counts)
-                weights = pm.Data("weights", inputs.area_weights(counts), dims="area")
-                known = pm.Data("observed_overall", self.overall[0])
-                error = pm.Data("overall_sd", self.overall[1])
                 pm.Normal("overall", (weights * p).sum(), error, observed=known)
         return model
 
@@ -285,7 +293,7 @@ class Shift(CollapsibleModel):
             "response_log_odds": response,
             "nonrespondent_log_odds": others,
             "response_rate": rate,
-            "p": mix(rate, respondents, others),
+            "p": rate * expit(respondents) + (1 - rate) * expit(others),
         }
 
     def derive(self, data: Any, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
@@ -335,11 +343,6 @@ class Shift(CollapsibleModel):
         truth is drawn from the prior given that measurement.
         """
         return simulate(self, design, self._check_values(hyperparameters), seed)
-
-
-def mix(rate: Any, respondents: Any, others: Any) -> np.ndarray:
-    """The proportion, from the response rate and the two groups' log odds."""
-    return rate * expit(respondents) + (1 - rate) * expit(others)
 
 
 def _follow_up(counts: Counts) -> tuple[np.ndarray, np.ndarray]:
