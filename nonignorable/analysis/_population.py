@@ -1,6 +1,7 @@
 """A population table joined to the sample: its domains, and the cells left once that is removed."""
 
 from collections.abc import Hashable, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -148,7 +149,7 @@ class Population:
     def areas(self) -> list[Area]:
         """The population, one area at a time."""
         found, bounds = [], area_bounds(self.domain_area, self.domain_area[-1] + 1)
-        for area, (first, last) in enumerate(zip(bounds, bounds[1:], strict=False)):
+        for area, (first, last) in enumerate(pairwise(bounds)):
             units, cells = (b[first : last + 1] for b in (self._unit_bounds, self._cell_bounds))
             own = slice(cells[0], cells[-1])
             found.append(

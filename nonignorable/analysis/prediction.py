@@ -1,6 +1,7 @@
 """Percentiles, means and shares of a continuous outcome in a finite population."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -80,7 +81,7 @@ def predict_quantiles(
     def statistic(
         area: Area, known: np.ndarray, means: np.ndarray, errors: Errors, rng: np.random.Generator
     ) -> np.ndarray:
-        for first, last in zip(area.unit_bounds, area.unit_bounds[1:], strict=False):
+        for first, last in pairwise(area.unit_bounds):
             known[:, first:last].sort(axis=1)
         cells = (means, area.counts, area.cell_bounds)
         drawn = _finite.order_statistics(
@@ -276,8 +277,9 @@ class _Prediction:
             drawn = np.concatenate(parts).reshape(self.count, -1)
             if not np.isfinite(drawn).all():
                 raise ValueError(
-                    "Some predictions are infinite once the transformation is undone, as a negative "
-                    "Box-Cox power allows. Use transform='log', or ask for less extreme percentiles."
+                    "Some predictions are infinite once the transformation is undone, as a "
+                    "negative Box-Cox power allows. Use transform='log', or ask for percentiles "
+                    "that are less extreme."
                 )
             return summarise(drawn, pd.RangeIndex(drawn.shape[1]), self.level, "eti")
 

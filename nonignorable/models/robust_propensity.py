@@ -153,7 +153,7 @@ class RobustPropensity(UnitModel):
         with self._begin(units) as model:
             model.add_coord("link", np.arange(len(setup.link_prior)))
             variance = self.priors["response_variance"].variable("response_variance")
-            z, beta, nu = setup.pilot.declare(setup.width, pt.sqrt(variance))
+            z, beta, nu = setup.pilot.declare(setup.width, pt.sqrt(variance), centred=True)
 
             # Each link has the priors at its own values, where those above are at the common ones.
             stretch = pm.Data("stretch", setup.links.stretch, dims="link")
@@ -240,9 +240,10 @@ class RobustPropensity(UnitModel):
             "narrow."
         )
         if setup.recipe.small.any():
+            names = area_names(data, setup.recipe.small)
             notes.append(
-                f"There are too few units for a regression in {area_names(data, setup.recipe.small)}"
-                ", so the regression of all respondents stands in."
+                f"There are too few units for a regression in {names}, so the regression of all "
+                "respondents stands in."
             )
         return notes
 

@@ -19,7 +19,7 @@ from nonignorable.models.priors import Prior
 from nonignorable.models.unit_model import Draws, ErrorSource, UnitModel
 
 _RESPONSE_SD = 2.5
-_SKEWED = 0.3
+_SKEWED, _STEEP = 0.3, 3.0
 
 
 class _Setup:
@@ -37,12 +37,9 @@ class _Setup:
         self.cells = self.cells_of(records)
 
         # What the other parameters must do, roughly, as the mean slope moves away from zero.
-        y, u, area = self.standard(records.y[seen]), records.u[seen], records.area[seen]
+        y, u = self.standard(records.y[seen]), records.u[seen]
         self.overlap = np.linalg.lstsq(u, y)[0]
-        left = y - u @ self.overlap
-        self.bend = np.eye(u.shape[1])[0] * left.var() / 2
-        counts = np.bincount(area, minlength=records.areas)
-        self.area_level = area_sums(left, area, records.areas) / np.maximum(counts, 1)
+        self.bend = np.eye(u.shape[1])[0] * np.var(y - u @ self.overlap) / 2
         self.drift = -self.ratio * records.x[~seen].sum(axis=0) / len(seen)
 
     def standard(self, y: np.ndarray) -> np.ndarray:
@@ -51,6 +48,11 @@ class _Setup:
     def cells_of(self, records: Records) -> selection.Cells:
         used = np.full(len(records.y), self.pilot.used.any())
         return selection.cells(records, self.standard(records.y), used)
+
+
+def _saturating(slope: Any) -> Any:
+    """How far selection moves the respondents: like the slope at first, but within a limit."""
+    return slope / (1 + 0.15 * slope**2) ** 0.5
 
 
 def _regression_rows(draws: Draws) -> list[tuple[np.ndarray, ...]]:
@@ -149,16 +151,15 @@ class SplineSelection(UnitModel):
                 for name in self.priors
                 if name not in regression.PRIORS
             )
-            drift = pm.Data("drift", setup.drift, dims="basis")
-            parameters, (gram, score, *_) = setup.regression.declare(self.priors, slope * drift)
+            drift = _saturating(slope) * pm.Data("drift", setup.drift, dims="basis")
+            parameters, (gram, score, *_) = setup.regression.declare(self.priors, drift)
             normals = pm.Normal("effect_raw", dims=("area", "varying"))
             kernels = (regression.effects, regression.effects_backward)
             effects = ops.matrix(*kernels, [*parameters, normals], [gram, score])
 
-            explained = slope * pm.Data("area_level", setup.area_level, dims="area")
             width = _RESPONSE_SD / setup.pilot.root.diagonal()
-            _, gamma, intercepts = setup.pilot.declare(width, intercept_sd, explained)
-            gamma += slope**2 * pm.Data("bend", setup.bend, dims="response_basis")
+            _, gamma, intercepts = setup.pilot.declare(width, intercept_sd, centred=False)
+            gamma += slope * _saturating(slope) * pm.Data("bend", setup.bend, dims="response_basis")
             gamma -= slope * pm.Data("overlap", setup.overlap, dims="response_basis")
             own = pm.Normal("slope_raw", dims="area")
             slopes = slope + slope_sd * (
@@ -270,6 +271,11 @@ class SplineSelection(UnitModel):
                 "No covariate predicts the outcome without also predicting response, so only the "
                 "normal shape of the residuals, and the prior, decide response_slope."
             )
+        if abs(slope := float(posterior["response_slope"].median())) > _STEEP:
+            notes.append(
+                f"At {slope:.1f}, response_slope all but cuts off one tail of the outcome. Skewed "
+                "residuals or unequal variances look like that too: try transform='box-cox'."
+            )
         # The completed residuals, since selection itself skews those of the respondents.
         typical = posterior["area_coefficient"].mean(("chain", "draw")).values
         y = records.y.copy()
@@ -297,7 +303,7 @@ class SplineSelection(UnitModel):
         records, slope = setup.layout.records, values["response_slope"]
         y, truth = setup.regression.simulate(setup.layout, values, rng)
         intercepts, slopes = _response_root(values) @ rng.standard_normal((2, records.areas))
-        gamma = setup.pilot.estimate - slope * setup.overlap + slope**2 * setup.bend
+        gamma = setup.pilot.estimate + slope * (_saturating(slope) * setup.bend - setup.overlap)
         own = intercepts[records.area] + (slope + slopes[records.area]) * setup.standard(y)
         truth |= {
             "sigma": np.array([setup.regression.unit * values["residual_sd"]]),

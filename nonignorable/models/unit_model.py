@@ -226,6 +226,11 @@ class UnitModel(Model):
             )
         if self.transform == "box-cox":
             notes.append(f"The Box-Cox power is estimated at {layout.power:g}, and held there.")
+        if layout.ceiling < np.inf and not data.responded.all():
+            notes.append(
+                "A negative Box-Cox power allows infinite outcomes, so imputed values are capped "
+                "at twice the largest observed."
+            )
         if data.weight is not None and not self.weighted:
             notes.append("The model ignores the survey weights.")
         elif data.weight is not None and data.weight.min() < 1:
@@ -248,7 +253,9 @@ def _in_users_terms(layout: Layout, part: Draws) -> Draws:
         basis = bases.get(_DIMS.get(name, ("",))[-1])
         result[name] = values if basis is None else values @ basis.T
     if (imputed := result.pop("imputed", None)) is not None:
-        whole = transform.backward(layout.records.completed(imputed), layout.power)
+        whole = transform.backward(
+            layout.records.completed(np.minimum(imputed, layout.ceiling)), layout.power
+        )
         result["mean_sample"] = layout.records.area_means(whole)
         if imputed.size:
             result["imputed"] = whole[:, ~layout.records.responded]

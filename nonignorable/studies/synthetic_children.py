@@ -25,7 +25,7 @@ class Children(Simulation):
         The sample: ``county``, ``age`` (2 to 19), ``age_group``, ``race``, ``sex``, ``bmi`` and
         ``weight`` (the survey weight).
     truth
-        By area: ``mean_sample``, ``mean_population``, and ``percentile`` at three values of ``prob``.
+        By area: ``mean_sample``, ``mean_population``, and ``percentile`` at each ``prob``.
     population
         The population's cells, with their counts in ``N``.
     everyone

@@ -117,7 +117,7 @@ def mixture(
     size: np.ndarray,
     table: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The log likelihood summed over links, and its gradients. The last is each link's posterior."""
+    """The log likelihood summed over links, and its gradients. The last is their posterior."""
     links, low, high = len(log_prior), table.shape[1] - 1, 0
     piece, within = _locate(response, effects, u, bounds, row, low)
     for at in piece:

@@ -59,7 +59,7 @@ def _gauss_hermite(density: Density, mode: np.ndarray, root: np.ndarray) -> np.n
 
 
 def _cubature(density: Density, mode: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """Integrate the quadratic that fits the values and gradients at the nodes of a degree-3 rule."""
+    """Integrate the quadratic that fits the values and gradients at a degree-3 rule's nodes."""
     size = mode.shape[-1]
     reach = np.sqrt(size)
     nodes = reach * np.vstack([np.eye(size), -np.eye(size)])

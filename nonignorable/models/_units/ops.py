@@ -69,9 +69,9 @@ class _Call(Op):
 
 
 @cache
-def _source_version() -> int:
+def _source_version(kernels: str) -> int:
     """Changes with the kernels, so that PyTensor's cache never serves an older one."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = Path(__file__).read_bytes() + Path(kernels).read_bytes()
     return int(sha256(sources).hexdigest()[:12], 16)
 
 
@@ -87,7 +87,7 @@ def _numba_call(op: _Call, node: Apply, **kwargs: Any) -> tuple[Callable[..., An
     def one(*inputs: Any) -> Any:
         return run(*inputs)[0]
 
-    return one if single else several, _source_version()
+    return one if single else several, _source_version(run.py_func.__code__.co_filename)
 
 
 def total(kernel: Any, parameters: Sequence[Any], data: Sequence[Any]) -> Any:

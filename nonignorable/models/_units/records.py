@@ -122,6 +122,10 @@ class Layout:
             else:
                 self.power = 0.0 if chosen == "log" else float(chosen)
         self.records = self._records(units, self.outcome.matrix, self.response.matrix)
+        # A negative power leaves room above the image of infinity, where no imputed value may go.
+        self.ceiling = np.inf
+        if self.power is not None and self.power < 0:
+            self.ceiling = float(self.forward(2 * np.nanmax(units.outcome)))
         self._among_missing = np.cumsum(~units.responded) - 1
         sizes = np.abs(self.records.y[units.responded])
         # Outcomes closer than this differ only by rounding.

@@ -33,7 +33,7 @@ class Pilot:
         The coefficients, and an upper triangular root of their covariance.
     separated
         Whether some kind of unit always responded, or never did. The estimate would be infinite,
-        so half a respondent and half a nonrespondent for each coefficient are spread over the units.
+        so half a respondent and half a nonrespondent for each coefficient are spread over them all.
     used
         The units from which response is learned: nobody, if everyone responded.
     log_odds
@@ -69,13 +69,13 @@ class Pilot:
         weighted = columns * (chance * (1 - chance) * self.used.any())[:, None]
         return area_sums(weighted[:, :, None] * columns[:, None], records.area, records.areas)
 
-    def declare(self, width: np.ndarray, area_sd: Any, explained: Any = 0.0) -> tuple[Any, ...]:
+    def declare(self, width: np.ndarray, area_sd: Any, *, centred: bool) -> tuple[Any, ...]:
         """Add the coefficients and the area effects to the enclosing model.
 
         The coefficients are ``estimate + root @ z`` with ``z ~ Normal(0, width)``, and the effects
-        are ``Normal(0, area_sd)``. Each is sampled as a distance from a rough conditional mean, in
-        rough conditional sds. `explained` is what other terms add to each area's log odds.
-        Returns z, the coefficients and the effects.
+        are ``Normal(0, area_sd)``. Each is sampled in rough conditional sds, which suits small
+        and large areas alike. If nothing else enters the log odds, the effects can also be
+        `centred` on rough conditional means. Returns z, the coefficients and the effects.
         """
         prior_sd = pm.Data("response_width", width, dims="response_basis")
         information = pm.Data("response_information", self._information, dims="area")
@@ -85,10 +85,11 @@ class Pilot:
         error = (1 / (1 + between) + prior_sd**-2) ** -0.5
         z = error * pm.Normal("response_raw", 0, prior_sd / error, dims="response_basis")
         moved = (pm.Data("response_root", self.root) * z).sum(axis=1)
-        gap = pm.Data("response_own", self._own, dims="area") - explained
-        gap -= (pm.Data("response_means", self._means) * moved).sum(axis=1)
-        narrowing = pt.sqrt(1 + variance * information)
-        centre = area_sd * information * gap / narrowing
+        narrowing, centre = pt.sqrt(1 + variance * information), 0.0
+        if centred:
+            gap = pm.Data("response_own", self._own, dims="area")
+            gap -= (pm.Data("response_means", self._means) * moved).sum(axis=1)
+            centre = area_sd * information * gap / narrowing
         raw = pm.Normal("response_effect_raw", -centre, narrowing, dims="area")
         estimate = pm.Data("response_estimate", self.estimate, dims="response_basis")
         return z, estimate + moved, area_sd * (raw + centre) / narrowing
