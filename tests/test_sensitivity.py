@@ -133,7 +133,7 @@ def test_a_failed_refit_is_flagged(ncs):
 def test_power_scaling_finds_what_only_the_prior_decides(ncs_fit):
     fit = ncs_fit("shift")
     shift = ni.prior_sensitivity(fit, "shift").iloc[0]
-    assert (shift["most"], shift["diagnosis"]) == ("shift", "prior decides")
+    assert (shift["most"], shift["diagnosis"]) == ("shift", "strong prior, weak data")
     assert (ni.prior_sensitivity(fit, "response_rate")["diagnosis"] == "").all()
 
 

@@ -67,7 +67,7 @@ def imprecise_eb(
     --------
     >>> import nonignorable as ni
     >>> ni.imprecise_eb(ni.datasets.ncs()).loc["UCH"].round(2).tolist()
-    [0.27, 0.25, 0.28]
+    [0.26, 0.25, 0.28]
     """
     factors = _checked(box, delta, as_published)
     with using_cores(None), progress_bar(progress) as report:

@@ -150,7 +150,9 @@ def prior_sensitivity(fit: Fit, var: str = "p", *, threshold: float = 0.05) -> p
     each = pd.DataFrame({name: _scaled(variable, logs) for name, logs in priors.items()})
     prior = _scaled(variable, np.sum(list(priors.values()), axis=0))
     likelihood = _scaled(variable, _log_likelihood(fit))
-    flagged = np.where(likelihood >= threshold, "prior and data both pull", "prior decides")
+    flagged = np.where(
+        likelihood >= threshold, "prior and data both pull", "strong prior, weak data"
+    )
     if not fit.diagnostics.ok:
         warn(repr(fit.diagnostics), ConvergenceWarning)
     columns = {
