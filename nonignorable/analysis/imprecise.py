@@ -215,7 +215,8 @@ def _over_likely(areas: _Areas, shapes: Any, log_delta: float, report: Report) -
 
     def descend(objective: Objective, ranked: np.ndarray) -> np.ndarray:
         # The scale makes the optimiser's first steps about one unit long.
-        scaled, reached = _with_slope(lambda points: 30 * objective(points)), []
+        scaled = _with_slope(lambda points: 30 * objective(points))
+        reached: list[np.ndarray] = []
         while len(ranked) and len(reached) < 3:
             reached.append(minimize(scaled, ranked[0], **options).x)
             ranked = ranked[np.abs(np.clip(ranked, -6, 6) - np.clip(ranked[0], -6, 6)).max(1) > 2]

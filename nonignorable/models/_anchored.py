@@ -169,7 +169,7 @@ def hierarchy(
             given = [pm.Data(f"{label}_{k}", prior.parameters[k]) for k in ("mu", "sigma")]
             total = ((pull - precision * offset) * kept).sum(), (precision * kept).sum()
             if average:
-                guess = _conditional(*given, *total)[0]
+                guess = _conditional(given[0], given[1], *total)[0]
                 odds = _conditional(guess + offset, sd, pull, precision)[0]
                 slopes = average.slopes(odds)
                 slope, noise = (slopes * kept).sum(), sd**2 * (slopes**2 * kept).sum()

@@ -277,7 +277,7 @@ class Shift(CollapsibleModel):
             for name in self._uninformed
             if name in self.priors and name not in posterior
         }
-        values = {name: v.values for name, v in posterior.assign(drawn).data_vars.items()}
+        values = {str(name): v.values for name, v in posterior.assign(drawn).data_vars.items()}
         areas = self._complete(values, respondents, response, rng)
         return xr.Dataset(drawn | {name: (BY_AREA, draws) for name, draws in areas.items()})
 
