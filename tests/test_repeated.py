@@ -84,7 +84,7 @@ def test_area_likelihood_against_monte_carlo(time):
 
 @pytest.mark.parametrize(("sd", "error"), [(0.5, 0.001), (1, 0.005), (2, 0.03)])
 def test_area_likelihood_without_positives(sd, error):
-    counts = as_counts(table([[20, 20]], [[0, 0]], [1, 2]))
+    counts = as_counts(table([[20, 20], [9, 9]], [[0, 0], [1, 1]], [1, 2]))
     found = log_likelihood(Repeated(), counts, {"intercept": -3, "area_sd": sd, "period_sd": 0.3})
     z, w = np.polynomial.hermite_e.hermegauss(120)
     by_period = expit(3 - sd * z[:, None] - 0.3 * z) ** 20 @ w / w.sum()

@@ -40,15 +40,12 @@ def _date(label: Any) -> pd.Timestamp:
 
 
 def _as_dates(labels: Sequence[Any]) -> list[float]:
-    """In years of twelve equal months, so that monthly and yearly surveys are evenly spaced."""
+    """In years: counted by months if each date has one place in its month, or else by days."""
     dates = [_date(label) for label in labels]
-    if all(date.is_month_end for date in dates):
+    places = {date - date.normalize().replace(day=1) for date in dates}
+    if len(places) == 1 or all(date.is_month_end for date in dates):
         return [date.year + date.month / 12 for date in dates]
-    days = [date.day - 1 + (date - date.normalize()) / pd.Timedelta(days=1) for date in dates]
-    return [
-        date.year + (date.month - 1 + day / date.days_in_month) / 12
-        for date, day in zip(dates, days, strict=True)
-    ]
+    return [date.to_julian_date() / 365.25 for date in dates]
 
 
 def _as_spans(labels: Sequence[Any]) -> list[float]:

@@ -4,7 +4,6 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from nonignorable._files import check_writable
 from nonignorable.cli.common import Input, Output, say, with_groups
 
 
@@ -34,8 +33,6 @@ def command(
     """Improve one period's estimates with a repeated survey's other periods (name --period)."""
     from nonignorable.classical.combine import combine_surveys
 
-    if target.output is not None and check_writable(target.output) == source.file.resolve():
-        raise ValueError(f"{str(target.output)!r} is the input file. Write somewhere else.")
     if area_weight is not None and not overall:
         raise ValueError("--area-weight needs --overall.")
     table = combine_surveys(

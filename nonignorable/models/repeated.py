@@ -225,7 +225,7 @@ class Repeated(Model):
             own["area_slope"] = rng.normal(top["slope"], top["slope_sd"], len(counts.areas))
             log_odds += np.outer(own["area_slope"], _steps(panel, panel.times))
         p = expit(log_odds)
-        options = {**counts._options, "followed_up": None, "followed_up_positive": None}
+        options = counts._options | dict.fromkeys(["followed_up", "followed_up_positive"])
         positive = rng.binomial(counts.responded, p[panel.cells])
         data = Counts(counts._frame, **options)._with(positive=positive)
         truth = _finite_shares(data, p[None, None], rng).squeeze(["chain", "draw"])
