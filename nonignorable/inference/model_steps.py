@@ -6,24 +6,32 @@ concentrations and factors by which to multiply the Dirichlet's draws. The chain
 standardised by its guide, so that it moves with its parents and no funnel can trap them.
 
 Rows along a vector's first dimension must be independent given the scalars. Each row is then
-accepted or rejected alone. All chains advance together, in one evaluation of the density.
+accepted or rejected alone. All chains advance together.
 """
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pytensor
+import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.transforms import SimplexTransform
 
 from nonignorable._progress import Report
-from nonignorable.inference.density import Density
+from nonignorable.inference.density import Density, without_checks
+from nonignorable.inference.graphs import compile_once
 
-_TUNE = 400
+_TUNE = 300
 _SWEEPS_PER_DRAW = 2
 _FREEDOM = 6.0
 _OVERDISPERSION = 1.15
 """The paper's kappa: the proposal's concentrations are divided by this."""
+
+
+def _compile(inputs: list[Any], data: list[Any], outputs: list[Any]) -> Any:
+    arguments, options = [*inputs, *data], {"on_unused_input": "ignore", "trust_input": True}
+    return pytensor.function(arguments, without_checks(outputs), mode="NUMBA", **options)
 
 
 def _rows(values: np.ndarray) -> np.ndarray:
@@ -73,9 +81,13 @@ class _Target:
             for name in guides
             if isinstance(model.rvs_to_transforms[model[name]], SimplexTransform)
         ]
+        self.row_dims = list(dict.fromkeys(self.dims[name] for name in guides))
         terms = [*model.free_RVs, *model.observed_RVs, *model.potentials]
-        self.term_dims = [self.dims.get(term.name) for term in terms]
-        self._terms = density._compile(model.logp(terms, sum=False))
+        sums = dict.fromkeys([*self.row_dims, ""], pt.constant(0.0, dtype="float64"))
+        for term, logp in zip(terms, model.logp(terms, sum=False), strict=True):
+            dim = self.dims[term.name] if self.dims.get(term.name) in self.row_dims else ""
+            sums[dim] = sums[dim] + logp.sum(axis=tuple(range(bool(dim), logp.ndim)))
+        self._sums = compile_once(_compile, density.inputs, list(sums.values()))
         if self.scalars:
             self._values = density._compile(
                 model.replace_rvs_by_values([model[name] for name in self.scalars])
@@ -110,14 +122,15 @@ class _Target:
             values[name] = state.vectors[name] = centre + scale * standard[name]
             stretch = _rows(np.broadcast_to(np.log(scale), values[name].shape))
             state.by_row[self.dims[name]] = state.by_row.get(self.dims[name], 0) + stretch
-        function, data = self._terms
-        terms = function(*self._inputs(scalars, state.vectors), *data)
-        for dim, term in zip(self.term_dims, terms, strict=True):
-            term = np.where(np.isfinite(term), term, -np.inf)
-            if dim in state.by_row:
-                state.by_row[dim] = state.by_row[dim] + _rows(term)
-            else:
-                state.rest += term.reshape(len(term), -1).sum(axis=1)
+        function, data = self._sums
+        inputs = self._inputs(scalars, state.vectors)
+        chains = [
+            function(*(x[at, ...].copy() for x in inputs), *data) for at in range(len(scalars))
+        ]
+        *rows, state.rest = (np.array(sums) for sums in zip(*chains, strict=True))
+        for dim, sums in zip(self.row_dims, rows, strict=True):
+            sums += state.by_row[dim]
+            state.by_row[dim] = np.where(np.isfinite(sums), sums, -np.inf)
         return state
 
 
@@ -230,6 +243,7 @@ def sample(
     report: Report,
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Return unconstrained points by chain and draw, and the Dirichlet step's acceptance rate."""
+    report("Compiling", 0.0)
     fixed = {
         name: density.model[name].eval(mode="FAST_COMPILE")
         for name in model.priors

@@ -1,7 +1,6 @@
 """What the selection models share: binned weights, and the way from the sample's q to p."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
@@ -17,6 +16,7 @@ from nonignorable.classical.weighted import hajek
 from nonignorable.data.bins import STATES, Bins, check_weighted, sort_into_bins
 from nonignorable.data.units import Units
 from nonignorable.models._selection import declare, notes, op, population, simulation
+from nonignorable.models._selection.options import checked_bins, checked_shift
 from nonignorable.models._selection.shares import Centred, Tilted
 from nonignorable.models.base import CollapsibleModel, Model, Simulation, Values, coordinate
 from nonignorable.models.count_model import BY_AREA
@@ -32,30 +32,6 @@ _UNPOOLED = {
 }
 # Each stage of a fit needs the bins and their curves, so they are kept while the data are.
 _BINNED: WeakKeyDictionary[Units, dict[Any, Any]] = WeakKeyDictionary()
-
-
-def _checked_bins(bins: Any) -> int | tuple[float, ...]:
-    if isinstance(bins, int | np.integer) and not isinstance(bins, bool) and bins >= 1:
-        return int(bins)
-    if np.ndim(bins) == 1 and np.asarray(bins).dtype.kind in "fiu" and len(bins):
-        weights = tuple(map(float, bins))
-        if all(low < high for low, high in pairwise([0, *weights, np.inf])):
-            return weights
-    raise ValueError(
-        f"bins must be a whole number, at least 1, or positive, ascending weights: {bins!r}."
-    )
-
-
-def _checked_shift(shift: Any) -> tuple[float, float]:
-    pair = np.asarray([shift, 0] if np.ndim(shift) == 0 else shift)
-    if (
-        pair.shape != (2,)
-        or pair.dtype.kind not in "fiu"
-        or not np.isfinite(pair).all()
-        or pair[1] < 0
-    ):
-        raise ValueError(f"shift must be a number or a pair (mean, sd), such as (0, 1): {shift!r}.")
-    return float(pair[0]), float(pair[1])
 
 
 def _pairs(first: Any, second: Any) -> np.ndarray:
@@ -85,8 +61,8 @@ class SelectionModel(CollapsibleModel):
             raise ValueError("population must name a column that gives each record's area's size.")
         if not isinstance(self.midpoints, bool):
             raise ValueError(f"midpoints must be True or False, not {self.midpoints!r}.")
-        object.__setattr__(self, "bins", _checked_bins(self.bins))
-        object.__setattr__(self, "shift", _checked_shift(self.shift))
+        object.__setattr__(self, "bins", checked_bins(self.bins))
+        object.__setattr__(self, "shift", checked_shift(self.shift))
         super().__post_init__()
 
     @property
@@ -307,7 +283,7 @@ class SelectionModel(CollapsibleModel):
             sizes = population.estimated_sizes(units, bins)
         else:
             sizes = population.given_sizes(units, self.population)
-        return population.extend(bins, q, theta, _checked_shift(self.shift), sizes, rng)
+        return population.extend(bins, q, theta, checked_shift(self.shift), sizes, rng)
 
     def derive(self, data: Any, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
         bins = self._theta_prior(data).bins
@@ -390,7 +366,7 @@ class SelectionModel(CollapsibleModel):
 
     def notes(self, data: Any, posterior: xr.Dataset) -> list[str]:
         bins = self._theta_prior(data).bins
-        found = notes.on_missing(data, bins, _checked_shift(self.shift))
+        found = notes.on_missing(data, bins, checked_shift(self.shift))
         found += notes.on_sizes(self.population, posterior) + notes.on_weights(
             data, bins, posterior
         )

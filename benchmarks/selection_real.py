@@ -1,0 +1,94 @@
+"""The selection models on real data, and their time on a million synthetic records.
+
+    python benchmarks/selection_real.py FOLDER
+
+FOLDER holds nhis2003_persons.csv and pop_california_schools.csv.
+"""
+
+import argparse
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import nonignorable as ni
+
+
+def nhis(folder):
+    persons = pd.read_csv(folder / "nhis2003_persons.csv").dropna(subset="educ")
+    units = ni.Units(persons, area=["educ", "sex", "race"], outcome="limited", weight="svywt")
+    names = ("ignorable", "homogeneous-selection", "heterogeneous-selection")
+    fits = {name: ni.fit(name, units, seed=1) for name in names}
+    print(units)
+    for name, fit in fits.items():
+        print(name, fit.diagnostics, *fit.notes, sep="\n  ")
+    print(ni.compare(fits))
+
+
+def school_sample(schools, seed):
+    """A fifth of each county's schools, at least 2, favouring those with high scores.
+
+    The chance of selection is proportional to exp(api00 / 200 + awards / 2), by systematic
+    sampling in random order. The outcome is `awards`.
+    """
+    rng, parts = np.random.default_rng(seed), []
+    for _, county in schools.groupby("county"):
+        county = county.sample(frac=1, random_state=rng)
+        sampled = max(round(len(county) / 5), 2)
+        size = np.exp(county["api00"] / 200 + county["awards"] / 2).to_numpy()
+        chance = sampled * size / size.sum()
+        while (chance > 1).any():
+            free = chance < 1
+            chance = np.where(free, (sampled - (~free).sum()) * size / size[free].sum(), 1)
+        chosen = np.searchsorted(np.cumsum(chance)[:-1], rng.random() + np.arange(sampled), "right")
+        parts.append(county.assign(chance=chance, schools=len(county)).iloc[chosen])
+    units = ni.Units(pd.concat(parts), area="county", outcome="awards", probability="chance")
+    truth = schools.groupby("county")["awards"].mean()
+    return ni.models.Simulation(
+        units, xr.Dataset({"p_population": ("area", truth.to_numpy())}, {"area": list(truth.index)})
+    )
+
+
+def schools(folder, replicates):
+    population = pd.read_csv(folder / "pop_california_schools.csv")
+    study = ni.studies.run(
+        {"schools": partial(school_sample, population)},
+        {
+            "HeS": ni.models.HeterogeneousSelection(population="schools"),
+            "weighted direct": ni.weighted_direct,
+            "unweighted direct": ni.direct,
+        },
+        replicates=replicates,
+        var="p_population",
+        workers=1,
+    )
+    print(study.scores().to_string(float_format="{:.4f}".format))
+    rows = study.estimates
+    large = rows["area"].map(population["county"].value_counts()) >= 100
+    errors = (rows["estimate"] - rows["truth"])[large].groupby(rows["method"])
+    print("Counties of 100 schools or more:")
+    print(errors.agg(bias="mean", rmse=lambda e: np.sqrt((e**2).mean())).round(4))
+
+
+def million():
+    seconds = {}
+    for label, sampled in [("compiling", 50), ("10,000", 833), ("1,000,000", 83_334)]:
+        units = ni.studies.selection_sample(1, sampled=sampled, population=10 * sampled).data
+        start = time.process_time()
+        fit = ni.fit("heterogeneous-selection", units, seed=1, cores=1)
+        seconds[label] = time.process_time() - start
+        print(f"{label}: {seconds[label]:.2f} CPU seconds. {fit.diagnostics}")
+    print(f"Ratio: {seconds['1,000,000'] / seconds['10,000']:.2f}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--replicates", type=int, default=30)
+    given = parser.parse_args()
+    million()
+    nhis(given.folder)
+    schools(given.folder, given.replicates)
