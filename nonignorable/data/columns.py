@@ -118,7 +118,7 @@ class Rows:
         place = self.name(first).capitalize()
         if self.area and column not in self.area:
             label = tuple(self.frame[key].iloc[first] for key in self.area)
-            place += f" (area {label_text(label)!r})"
+            place += f" (area {label_text(label)!r})" if label_text(label) else " (no area)"
         cell = self.frame[column].iloc[first]
         shown = "an empty cell" if pd.isna(cell) or not str(cell).strip() else repr(str(cell))
         message = f"{place}, column {column!r}: {shown} {problem}."

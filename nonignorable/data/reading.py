@@ -232,7 +232,7 @@ def _interpret(
     return marks
 
 
-def _noted[T: (Counts, Units)](data: T, table: Table) -> T:
+def _noted[T: Counts | Units](data: T, table: Table) -> T:
     notes = table.all_notes()
     data.notes = (*notes, *data.notes)
     for note in notes:

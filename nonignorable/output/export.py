@@ -72,7 +72,8 @@ def export(
     elif hasattr(results, "idata") and hasattr(results, "summary"):
         table = results.summary()
         about = [results._heading(), repr(results.data), repr(results.diagnostics)]
-        about += [*results._remarks(), "Estimates of p, with 95% equal-tailed intervals."]
+        about += results._remarks()
+        about.append(f"Estimates of {results.model._headline}, with 95% equal-tailed intervals.")
     else:
         raise TypeError(f"Expected a pandas table or a fit, not {type(results).__name__}.")
     write(flagged(table, max_cv), path, form, max_cv, about)

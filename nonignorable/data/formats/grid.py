@@ -151,7 +151,7 @@ def _check_widths(grid: Grid, header: list[str], body: np.ndarray, separator: st
             long |= pc.binary_length(grid.column(at, body)).to_numpy() > 0
     if not (short | long).any():
         return
-    at = np.argmax(short | long)
+    at = int(np.argmax(short | long))
     advice = (
         "The file may have been cut short. Complete the row or, if it is a remark, remove it."
         if short[at]
@@ -200,7 +200,7 @@ def _end_of_table(
     start = len(body)
     while start > max(1, len(body) - MARGIN) and not is_record(start - 1):
         start -= 1
-    notes = []
+    notes: list[str] = []
     for position in range(start, len(body)):
         at = body[position]
         cells = [cell for cell in grid.row(at) if cell]
