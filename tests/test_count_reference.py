@@ -1,8 +1,7 @@
-"""The count models against posteriors of the crime survey table that were computed independently.
+"""The count models against posteriors of the crime survey table computed independently."""
 
-Ignorable comes from a grid, Stasny from importance sampling checked against JAGS, and Expansion
-from nested importance sampling checked against a long NUTS run.
-"""
+import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,17 +9,7 @@ import pytest
 import nonignorable as ni
 from nonignorable.inference import mixing
 
-MEANS = {
-    "ignorable": [0.2180, 0.2061, 0.2235, 0.2133, 0.2322, 0.2409, 0.2176, 0.1179, 0.1245, 0.1639],
-    "stasny": [0.2871, 0.2809, 0.2898, 0.2687, 0.3173, 0.3084, 0.2855, 0.2061, 0.1871, 0.2327],
-    "expansion": [0.235, 0.227, 0.238, 0.222, 0.263, 0.258, 0.235, 0.148, 0.141, 0.182],
-}
-SDS = {
-    "ignorable": [0.0151, 0.0181, 0.0151, 0.0212, 0.0205, 0.0463, 0.0456, 0.0291, 0.0187, 0.0161],
-    "stasny": [0.0497, 0.0535, 0.0484, 0.0436, 0.0622, 0.0666, 0.0651, 0.0621, 0.0432, 0.0469],
-    "expansion": [0.031, 0.034, 0.031, 0.031, 0.039, 0.053, 0.052, 0.046, 0.032, 0.032],
-}
-LOG_EVIDENCE = {"ignorable": -90.12, "stasny": -90.84, "expansion": -92.97}
+POSTERIORS = json.loads((Path(__file__).parent / "reference/crime.json").read_text())["posteriors"]
 GAMMA_BELOW_ONE = [0.71, 0.77, 0.67, 0.54, 0.83, 0.68, 0.69, 0.86, 0.72, 0.72]
 PRINTED = {
     "p_mean": 0.309,
@@ -41,19 +30,19 @@ def assert_matches_reference(fit, name):
     assert fit.diagnostics.ok
     assert fit.diagnostics.rhat <= 1.01
     assert fit.diagnostics.divergences == 0
-    np.testing.assert_allclose(table["mean"], MEANS[name], atol=0.005)
-    np.testing.assert_allclose(table["sd"], SDS[name], rtol=0.1)
+    np.testing.assert_allclose(table["mean"], POSTERIORS[name]["mean"], atol=0.005)
+    np.testing.assert_allclose(table["sd"], POSTERIORS[name]["sd"], rtol=0.1)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("name", MEANS)
+@pytest.mark.parametrize("name", POSTERIORS)
 def test_default_fit_matches_the_reference(ncs_fit, name, seed):
     fit = ncs_fit(name, seed)
     assert_matches_reference(fit, name)
     assert ess(fit.idata.posterior["p"]).min() >= 1000
     # 8,000 or more weights at half efficiency give an error near 0.011; the reference is rounded.
     evidence = fit.idata.sample_stats.attrs["log_evidence"]
-    assert evidence == pytest.approx(LOG_EVIDENCE[name], abs=4 * 0.011 + 0.005)
+    assert evidence == pytest.approx(POSTERIORS[name]["log_evidence"], abs=4 * 0.011 + 0.005)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -86,7 +75,7 @@ def test_nuts_matches_the_reference(ncs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MEANS)
+@pytest.mark.parametrize("name", POSTERIORS)
 def test_turnout_passes_diagnostics(real_data, name):
     counts = ni.read_counts(real_data / "cces2016_turnout.csv")
     fit = ni.fit(name, counts, seed=1)

@@ -1,5 +1,7 @@
 import itertools
+import json
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,8 +10,8 @@ from scipy import optimize, special, stats
 
 import nonignorable as ni
 
-# Omar and Augustin (2019), Table 1.
-PUBLISHED = [0.272, 0.265, 0.276, 0.254, 0.305, 0.287, 0.265, 0.185, 0.166, 0.213]
+REFERENCE = json.loads((Path(__file__).parent / "reference/crime.json").read_text())
+PUBLISHED = REFERENCE["published_empirical_bayes"]
 
 
 def fit_eb(model, counts, **options):

@@ -15,11 +15,8 @@ import pandas as pd
 import nonignorable as ni
 
 CORES = os.cpu_count() or 1
-CRIME_MEANS = {
-    "ignorable": [0.2180, 0.2061, 0.2235, 0.2133, 0.2322, 0.2409, 0.2176, 0.1179, 0.1245, 0.1639],
-    "stasny": [0.2871, 0.2809, 0.2898, 0.2687, 0.3173, 0.3084, 0.2855, 0.2061, 0.1871, 0.2327],
-    "expansion": [0.235, 0.227, 0.238, 0.222, 0.263, 0.258, 0.235, 0.148, 0.141, 0.182],
-}
+REFERENCE = Path(__file__).parents[2] / "tests/reference/crime.json"
+CRIME = json.loads(REFERENCE.read_text())["posteriors"]
 SYNTHETIC = {
     "p_mean": 0.25,
     "p_concentration": 30,
@@ -55,8 +52,8 @@ def quality(draws: list[np.ndarray], model: str, data: str) -> dict:
         "rhat": max(array_stats.rhat(run).max() for run in by_area),
         "means": np.mean(by_area, axis=(0, 2, 3)).tolist(),
     }
-    if data == "crime" and model in CRIME_MEANS:
-        figures["error"] = np.abs(np.mean(by_area, axis=(2, 3)) - CRIME_MEANS[model]).max()
+    if data == "crime" and model in CRIME:
+        figures["error"] = np.abs(np.mean(by_area, axis=(2, 3)) - CRIME[model]["mean"]).max()
     return figures
 
 
