@@ -1,0 +1,79 @@
+"""`nonignorable report`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+from nonignorable.cli.common import DIAGNOSTICS_FAILED, Input, Sampling, say, with_groups
+
+
+@with_groups
+def command(
+    *,
+    source: Input,
+    output: Annotated[Path, Option("--output", "-o", help="The page to write, ending in .html.")],
+    title: Annotated[str | None, Option(help="The heading. Default: from the file's name.")] = None,
+    threshold: Annotated[
+        float | None,
+        Option(help="Judge areas above or below this. Default: the respondents' share."),
+    ] = None,
+    shift: Annotated[
+        str | None,
+        Option(help="Nonrespondents' shift in log odds. Default: 0,1.", metavar="MEAN,SD"),
+    ] = None,
+    overall: Annotated[
+        str | None, Option(help="A known overall proportion.", metavar="VALUE,SD")
+    ] = None,
+    formula: Annotated[str | None, Option(help="Area covariates, as in 'income + region'.")] = None,
+    model: Annotated[
+        list[str] | None,
+        Option(
+            help="A model to set beside the main one, or none. Repeat it, or use commas. "
+            "Default: by the kind of data and their size."
+        ),
+    ] = None,
+    prob: Annotated[float, Option(help="The intervals' probability.")] = 0.95,
+    sampling: Sampling,
+) -> None:
+    """Write one self-contained page: what is missing, what is known, and what is assumed."""
+    import warnings
+
+    from nonignorable._errors import ConvergenceWarning
+
+    stated = {"shift": _numbers(shift, "--shift"), "overall": _numbers(overall, "--overall")}
+    names = [name.strip() for text in model or () for name in text.split(",")]
+    settings = {k: v for k, v in vars(sampling).items() if v != getattr(Sampling, k)}
+    data = source.read()
+
+    from nonignorable.output.report import report
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=ConvergenceWarning)  # Shown below.
+        done = report(
+            data,
+            output,
+            title=f"Small-area estimates from {source.file.name}" if title is None else title,
+            threshold=threshold,
+            formula=formula,
+            models=[name for name in names if name not in ("", "none")] if model else None,
+            prob=prob,
+            **stated,
+            **settings,
+        )
+    say(repr(done))
+    if not done.ok:
+        raise Exit(DIAGNOSTICS_FAILED)
+
+
+def _numbers(text: str | None, flag: str) -> Any:
+    """One number, or a pair."""
+    if text is None:
+        return None
+    try:
+        numbers = tuple(map(float, text.split(",")))
+    except ValueError:
+        numbers = ()
+    if len(numbers) not in (1, 2):
+        raise ValueError(f"{flag} takes a value and its sd, as in {flag}=0.5,0.01, not {text!r}.")
+    return numbers if len(numbers) == 2 else numbers[0]
