@@ -1,4 +1,4 @@
-"""The selection models on real data, and their time on a million synthetic records.
+"""The selection models on real data, and their bins and time on large synthetic samples.
 
     python benchmarks/selection_real.py FOLDER
 
@@ -73,6 +73,19 @@ def schools(folder, replicates):
     print(errors.agg(bias="mean", rmse=lambda e: np.sqrt((e**2).mean())).round(4))
 
 
+def binning():
+    units = ni.studies.selection_sample(
+        1, strength="high", areas=1, sampled=20_000, population=400_000
+    ).data
+    exact = ni.weighted_direct(units)["estimate"].item()
+    for bins in (5, 10, 20):
+        table = ni.models.HeterogeneousSelection(bins=bins).bin_table(units)
+        negative, positive = table["weight"] @ table[["negative", "positive"]]
+        print(
+            f"{bins} bins move the weighted share by {positive / (positive + negative) - exact:.4f}"
+        )
+
+
 def million():
     seconds = {}
     for label, sampled in [("compiling", 50), ("10,000", 833), ("1,000,000", 83_334)]:
@@ -89,6 +102,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--replicates", type=int, default=30)
     given = parser.parse_args()
+    binning()
     million()
     nhis(given.folder)
     schools(given.folder, given.replicates)
