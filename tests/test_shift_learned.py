@@ -79,3 +79,11 @@ def test_turnout(real_data, information):
         assert covered >= 46 and width <= 0.07
         assert (summary["mean"] - truth).abs().mean() <= 0.012
         assert "was learned from" in fit.notes[0]
+
+
+def test_leaving_an_area_out_keeps_its_weight_in_the_overall_proportion(ncs):
+    model = ni.models.Shift(overall=(0.25, 0.01))
+    without = model._without(ncs, 0)
+    assert without.sampled[0] == 0
+    weights = model.build(without)["weights"].get_value()
+    np.testing.assert_allclose(weights, ncs.sampled / ncs.sampled.sum())

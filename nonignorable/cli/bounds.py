@@ -34,8 +34,6 @@ def command(
     """Bound each area's proportion, assuming nothing about nonrespondents or only a range."""
     from nonignorable.classical.bounds import bounds, cautious_intervals
 
-    if target.output is not None and target.output.resolve() == source.file.resolve():
-        raise ValueError(f"{str(target.output)!r} is the input file. Write somewhere else.")
     counts = source.counts()
     ratio = (_number_or_column(ratio_min), _number_or_column(ratio_max))
     if prob is None:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from typer import Option
 
 from nonignorable._errors import listing, unknown
-from nonignorable._files import check_writable
 from nonignorable.cli.common import Input, Output, Sampling, make_model, say, with_groups
 
 if TYPE_CHECKING:
@@ -41,8 +40,6 @@ def command(
 
     A better score cannot establish the missingness mechanism.
     """
-    if target.output is not None and check_writable(target.output) == source.file.resolve():
-        raise ValueError(f"{str(target.output)!r} is the input file. Write somewhere else.")
     if method == "eb" and criterion == "loo" and not refit:
         raise ValueError(
             "Empirical Bayes can leave an area out only by refitting: drop --no-refit."

@@ -42,8 +42,6 @@ def command(
                 "--threshold searches all shifts, for p: leave out --shifts and --var."
             )
     values = analysis.checked_shifts(analysis.SHIFTS if shifts is None else shifts.split(","))
-    if target.output is not None and target.output.resolve() == source.file.resolve():
-        raise ValueError(f"{str(target.output)!r} is the input file. Write somewhere else.")
     fit = sampling.fit(Shift(formula), source.read())
     say("The table replaces that shift with others. At 0, nonrespondents are like respondents.")
     with warnings.catch_warnings():

@@ -58,11 +58,7 @@ def estimate(
 
     point, on_edge = _to_edges(target, point, start)
     maximum = float(target(point[None])[0])
-    flat = ~on_edge
-    if flat.any():
-        hessian = newton.derivatives(target, point)[1][np.ix_(flat, flat)]
-        curvatures, axes = np.linalg.eigh(-hessian)
-        flat[~on_edge] = np.sqrt(axes**2 @ (1 / np.maximum(curvatures, 1e-6))) > _FLAT_ERROR
+    flat = _flat(target, point, on_edge)
     names, found = np.repeat(density.names, np.diff(density.offsets)), density.values(point[None])
     return Optimum(
         values={name: found[name][0].tolist() for name in density.names},
@@ -93,6 +89,15 @@ def _to_edges(target: Objective, point: np.ndarray, start: np.ndarray) -> tuple[
         if edge >= here - _TIE and (abs(edge - back) > _TIE or abs(point[at]) > EDGE / 2):
             point, on_edge[at] = moved[1], True
     return point, on_edge
+
+
+def _flat(target: Objective, point: np.ndarray, on_edge: np.ndarray) -> np.ndarray:
+    """Which of the other coordinates the objective barely determines."""
+    flat = ~on_edge
+    if flat.any():
+        curvatures, axes = np.linalg.eigh(-newton.derivatives(target, point)[1][np.ix_(flat, flat)])
+        flat[~on_edge] = np.sqrt(axes**2 @ (1 / np.maximum(curvatures, 1e-6))) > _FLAT_ERROR
+    return flat
 
 
 def cautions(optimum: Optimum) -> list[str]:

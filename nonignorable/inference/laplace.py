@@ -14,7 +14,7 @@ from nonignorable._progress import Report
 from nonignorable._threads import pieces
 from nonignorable.inference import newton
 from nonignorable.inference.density import Density, _batched, without_checks
-from nonignorable.inference.empirical_bayes import _FLAT_ERROR, _TIE, _to_edges
+from nonignorable.inference.empirical_bayes import _TIE, _flat, _to_edges
 from nonignorable.inference.graphs import compile_once
 from nonignorable.inference.newton import EDGE
 from nonignorable.inference.optimum import Optimum
@@ -216,10 +216,7 @@ def estimate(
         trace += more
 
     point, on_edge = _to_edges(target, point, start)
-    flat = ~on_edge
-    if flat.any():
-        curvatures, axes = np.linalg.eigh(-newton.derivatives(target, point)[1][np.ix_(flat, flat)])
-        flat[~on_edge] = np.sqrt(axes**2 @ (1 / np.maximum(curvatures, 1e-6))) > _FLAT_ERROR
+    flat = _flat(target, point, on_edge)
     owners = np.repeat(names, [len(marginal.places[name]) for name in names])
     found = density.values(marginal.whole(point[None]))
     return Optimum(

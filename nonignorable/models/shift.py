@@ -241,6 +241,12 @@ class Shift(CollapsibleModel):
             )
         return model
 
+    def _without(self, data: Any, area: int) -> Counts:
+        # The area must keep its weight in the known overall proportion.
+        if self.overall and data.population is None:
+            data = data._with(population=data.sampled)
+        return super()._without(data, area)
+
     def _binomials(self, counts: Counts, posterior: xr.Dataset) -> list[tuple[Any, Any]]:
         """The kernels' arguments for the respondents' outcomes, and for responding."""
         x = Covariates.of(self.formula, counts)
