@@ -75,6 +75,7 @@ def main(arguments: list[str] | None = None) -> None:
         parts[number] = table.set_index(["age_group", "prob"])[["mean", "sd", "lower", "upper"]]
     print(f"BMI percentiles of boys who are not Black, in the eleventh area, {shown}")
     wide = pd.concat(parts, names=["model"]).unstack("prob").swaplevel(axis=1)
+    wide = wide.reindex(cells["age_group"].cat.categories, level="age_group")
     print(wide.sort_index(axis=1, level=0, sort_remaining=False).round(2).to_string())
 
 

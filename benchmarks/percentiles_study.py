@@ -111,15 +111,16 @@ def plans() -> dict:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", choices=list(plans()))
-    parser.add_argument("--replicates", type=int, help="Default: 30 for schools, or else 8.")
+    parser.add_argument("--replicates", type=int, help="Default: 20 for schools, or else 4.")
     parser.add_argument("--folder", type=Path, default=Path("out/percentiles"))
+    parser.add_argument("--methods", nargs="+", help="Default: all of the study's.")
     given = parser.parse_args(arguments)
     scenario, models = plans()[given.study]
-    methods = {name: partial(predicted, model) for name, model in models.items()}
+    methods = {name: partial(predicted, models[name]) for name in given.methods or models}
     study = ni.studies.run(
         {given.study: scenario},
         methods | ({"direct": direct} if given.study == "schools" else {}),
-        replicates=given.replicates or (30 if given.study == "schools" else 8),
+        replicates=given.replicates or (20 if given.study == "schools" else 4),
         var="percentile",
         folder=given.folder / given.study,
         workers=1,

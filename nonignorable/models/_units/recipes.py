@@ -63,7 +63,7 @@ class Paper(_Recipe):
         return shared | {"area_coefficient": by_area, "imputed": imputed}
 
     def errors(self, weight: np.ndarray | None, draws: Draws) -> "_OwnErrors":
-        """Each area's own residuals, or everyone's where it has too few."""
+        """Each area's own residuals, or everyone's where it has too few or they do not vary."""
         return _OwnErrors(self.layout, weight, draws, self.small)
 
 
@@ -154,10 +154,12 @@ class _OwnErrors(_Residuals):
         return kernel_errors(atoms, spread, len(weight), self.least, keep_variance=False)
 
     def __call__(self, area: int | None, rows: slice, rng: np.random.Generator) -> Errors:
-        if area is None or self._small[area]:
-            knots, cdf, *by_draw = self._pooled
-            return Errors(knots, cdf, *(np.repeat(v, rows.stop - rows.start) for v in by_draw))
-        return self._density(self.of(area, rows), self.weight[self.layout.records.members[area]])
+        if area is not None and not self._small[area]:
+            own = self.of(area, rows)
+            if np.ptp(own, axis=1).max() > self.layout.tolerance:
+                return self._density(own, self.weight[self.layout.records.members[area]])
+        knots, cdf, *by_draw = self._pooled
+        return Errors(knots, cdf, *(np.repeat(v, rows.stop - rows.start) for v in by_draw))
 
 
 class _SharedErrors(_Residuals):

@@ -78,7 +78,9 @@ class Pilot:
         `centred` on rough conditional means. Returns z, the coefficients and the effects.
         """
         prior_sd = pm.Data("response_width", width, dims="response_basis")
-        information = pm.Data("response_information", self._information, dims="area")
+        # Other terms take up some information, and overstating it would bring back the funnel.
+        known = self._information if centred else self._information / 4
+        information = pm.Data("response_information", known, dims="area")
         first = pm.Data("response_first", np.eye(len(width))[0], dims="response_basis")
         variance = area_sd**2
         between = first * variance * information.mean()
