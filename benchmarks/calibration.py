@@ -22,11 +22,18 @@ import nonignorable as ni
 
 SIZES = [0, 3, 10, 20, 30, 50, 100, 300]
 # Each sampled area costs the expansion model a double integral at every proposal.
-EXPANSION_SIZES = [0, 0, 0, 0, 0, 5, 20, 100]
+EXPANSION_SIZES = [0, 0, 0, 0, 0, 0, 5, 50]
 RECORDS = [5, 20, 40, 80, 200]
 # Quantile bins would make the prior depend on the data.
 WEIGHTS = (10, 15, 25, 40)
-SETTINGS = {"draws": 500}
+REPLICATES = {
+    "ignorable": 600,
+    "unnormalised": 60,
+    "repeated": 60,
+    "spline-selection": 20,
+    "robust-propensity": 20,
+}
+"""200 for the rest."""
 
 
 @dataclass(frozen=True)
@@ -86,13 +93,11 @@ RECOVERIES = {
 }
 
 
-def calibrate(name: str, replicates: int | None, **options: Any) -> dict[str, Any]:
+def calibrate(name: str, **options: Any) -> dict[str, Any]:
     """Print one model's calibration, and return its row of the summary."""
     model, design = calibrations()[name]
     wrong = isinstance(model, Unnormalised)
-    check = ni.studies.calibrate(
-        model, design, replicates=replicates or (100 if wrong else 200), **options
-    )
+    check = ni.studies.calibrate(model, design, **options)
     print(f"\n{name}: {check!r}", flush=True)
     return {
         **tally(check.study),
@@ -103,13 +108,13 @@ def calibrate(name: str, replicates: int | None, **options: Any) -> dict[str, An
     }
 
 
-def recover(name: str, replicates: int | None, **options: Any) -> dict[str, Any]:
+def recover(name: str, **options: Any) -> dict[str, Any]:
     """Print how well one model recovers its parameters, and return its row of the summary."""
     values, variables = RECOVERIES[name]
     model = ni.models.get(name)("age + sex", "age", varying="1", weighted=False)
     design = ni.studies.synthetic_children(1, areas=8, sampled=400).data
     scenario = partial(simulate, model, design, values)
-    study = ni.studies.run(scenario, model, replicates=replicates or 50, var=variables, **options)
+    study = ni.studies.run(scenario, model, var=variables, **options)
     scores = study.scores().droplevel(["scenario", "method"])
     shown = scores[["bias", "bias_se", "rmse", "coverage", "coverage_se"]]
     print(f"\n{name}:\n{shown.to_string(float_format='{:.3f}'.format)}", flush=True)
@@ -136,15 +141,15 @@ def main() -> int:
     names = [*calibrations(), *RECOVERIES]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", action="extend", choices=names, metavar="NAME")
-    parser.add_argument("--replicates", type=int, help="200 by default; fewer for some checks")
+    parser.add_argument("--replicates", type=int, help="200 by default, for most models")
     parser.add_argument("--workers", type=int, help="one for each core by default")
     parser.add_argument("--folder", type=Path, default=Path("out/calibration"))
     given = parser.parse_args()
     rows = {
         name: (recover if name in RECOVERIES else calibrate)(
             name,
-            given.replicates,
-            settings=SETTINGS,
+            replicates=given.replicates or REPLICATES.get(name, 200),
+            settings={"draws": 1000 if name in RECOVERIES else 500},
             folder=given.folder / name,
             workers=given.workers,
         )
