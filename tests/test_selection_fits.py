@@ -352,7 +352,7 @@ def test_bad_data_are_refused(ncs):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
-    [Heterogeneous(bins=5), Homogeneous(bins=5, theta_prior="mle")],
+    [Heterogeneous(bins=5), Heterogeneous(bins=5, theta_prior="mle")],
 )
 def test_dirichlet_steps_on_the_full_model_agree_with_nuts_on_the_collapsed_one(model):
     frame = ni.studies.selection_sample(5, areas=6, sampled=30).data._frame

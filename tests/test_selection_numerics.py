@@ -150,3 +150,12 @@ def test_beta_binomial_and_its_slopes(shapes):
     by_log_a = (exact(a * 1.001, b) - exact(a * 0.999, b)) / 0.002
     by_log_b = (exact(a, b * 1.001) - exact(a, b * 0.999)) / 0.002
     assert found[:, 1:] * shapes == pytest.approx(np.column_stack([by_log_a, by_log_b]), abs=1e-4)
+
+
+def test_separated_outcomes_do_not_make_a_huge_sd_likely():
+    # The likelihood levels off as the effect grows, so at most half of a wide normal can count.
+    curves = Tilted(binned([[40, 0, 0], [0, 30, 40]])).curves
+    plateau = read(curves, np.array([1e3, 1e6]))
+    assert plateau[1] <= plateau[0] < 0
+    wide = op.evaluate("normal_mixture", np.array([[0, 1e3], [0, 1e5]]), curves)
+    assert wide == pytest.approx(plateau[0] + np.log(0.5), abs=0.05)

@@ -17,6 +17,7 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.transforms import SimplexTransform
+from scipy.special import digamma
 
 from nonignorable._progress import Report
 from nonignorable.inference.density import Density, without_checks
@@ -40,7 +41,13 @@ def _rows(values: np.ndarray) -> np.ndarray:
 
 
 def _log_ratios(logs: np.ndarray) -> np.ndarray:
-    """PyMC's unconstrained form of shares."""
+    """The logs of shares over the first share."""
+    return logs[..., 1:] - logs[..., :1]
+
+
+def _unconstrained(log_ratios: np.ndarray) -> np.ndarray:
+    """PyMC's form of shares: their centred logs, but for the last. The Jacobian is constant."""
+    logs = np.concatenate([np.zeros((*log_ratios.shape[:-1], 1)), log_ratios], axis=-1)
     return (logs - logs.mean(axis=-1, keepdims=True))[..., :-1]
 
 
@@ -102,12 +109,13 @@ class _Target:
         return np.column_stack([values.reshape(len(values), -1) for values in inputs])
 
     def frame(self, name: str, guide: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
-        """The centre and scale that standardise a vector."""
+        """The centre and scale that standardise a vector, or the log ratios of shares."""
         if name not in self.shares:
             return guide
         concentration, factor = guide
-        scale = concentration.sum(axis=-1, keepdims=True) ** -0.5
-        return _log_ratios(np.log(concentration * factor)), scale
+        variance = 1 / concentration + 0.7 / concentration**2  # Close to a log gamma's.
+        centre = _log_ratios(digamma(concentration) + np.log(factor))
+        return centre, np.sqrt(variance[..., 1:] + variance[..., :1])
 
     def __call__(self, scalars: np.ndarray, standard: dict[str, np.ndarray]) -> _State:
         values = {name: np.full((len(scalars), 1), value) for name, value in self.fixed.items()}
@@ -119,7 +127,9 @@ class _Target:
         for name, guide in self.guides.items():
             state.guides[name] = guide(values)
             centre, scale = self.frame(name, state.guides[name])
-            values[name] = state.vectors[name] = centre + scale * standard[name]
+            vector = centre + scale * standard[name]
+            vector = _unconstrained(vector) if name in self.shares else vector
+            values[name] = state.vectors[name] = vector
             stretch = _rows(np.broadcast_to(np.log(scale), values[name].shape))
             state.by_row[self.dims[name]] = state.by_row.get(self.dims[name], 0) + stretch
         function, data = self._sums
@@ -225,7 +235,7 @@ class _Chains:
     def leap(self, centre: np.ndarray, factor: np.ndarray) -> None:
         """Propose all the scalars at once, from a multivariate Student-t."""
         old = np.linalg.solve(factor, (self.state.scalars - centre).T).T
-        new = self.rng.standard_normal(old.shape)
+        new = self.rng.standard_normal((len(old), len(centre)))
         new *= np.sqrt(_FREEDOM / self.rng.chisquare(_FREEDOM, (len(old), 1)))
         fall = np.log((_FREEDOM + (new**2).sum(axis=1)) / (_FREEDOM + (old**2).sum(axis=1)))
         self.move_scalars(centre + new @ factor.T, fall * (_FREEDOM + len(centre)) / 2)

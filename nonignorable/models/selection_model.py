@@ -255,7 +255,7 @@ class SelectionModel(CollapsibleModel):
             at = (
                 op.draw_mixture(normals, prior.curves, rng)
                 if seen
-                else rng.normal(*normals.T[:, :, None], (len(a), pools))
+                else rng.normal(normals[:, :1], normals[:, 1:], (len(a), pools))
             )
             draws["selection"] = at
         return draws | {"theta": prior.theta(at, prior.bins.pooled_counts * seen, rng)}

@@ -2,7 +2,8 @@
 
 A curve is a log likelihood of one number, stored as a cubic spline in a row of a table: the
 centre, the reach on either side, then four coefficients for each piece. The knots are spaced
-quadratically, closest at the centre. Beyond its reach a curve runs straight.
+quadratically, closest at the centre. Beyond its reach a curve runs straight but never rises: a
+likelihood is bounded, and the least rise would make an infinite sd the likeliest.
 """
 
 import math
@@ -57,7 +58,9 @@ def _read(curves: np.ndarray, row: int, x: float) -> tuple[float, float, float]:
     t, at = inside - reach * piece * abs(piece) / (half * half), 2 + 4 * (half + piece)
     a, b, c, d = curves[row, at], curves[row, at + 1], curves[row, at + 2], curves[row, at + 3]
     slope = (3 * a * t + 2 * b) * t + c
-    bend = 6 * a * t + 2 * b if inside == away else 0.0
+    bend = 6 * a * t + 2 * b
+    if inside != away:
+        slope, bend = (slope if slope * away < 0 else 0.0), 0.0
     return ((a * t + b) * t + c) * t + d + slope * (away - inside), slope, bend
 
 

@@ -146,4 +146,5 @@ def read(curves: Any, at: Any) -> Any:
     t = inside - reach * (piece * pt.abs(piece)) / half**2
     start = pt.arange(curves.shape[0]) * curves.shape[1] + 2 + 4 * (half + piece)
     a, b, c, d = (curves.ravel()[start + k] for k in range(4))
-    return ((a * t + b) * t + c) * t + d + ((3 * a * t + 2 * b) * t + c) * (away - inside)
+    beyond = ((3 * a * t + 2 * b) * t + c) * (away - inside)
+    return ((a * t + b) * t + c) * t + d + pt.minimum(beyond, 0)
