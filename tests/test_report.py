@@ -302,10 +302,10 @@ def test_in_a_browser_tables_sort_and_search(browser, done):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("width", [320, 390])
-def test_on_a_phone_only_tables_and_figures_slide(browser, done, width):
+def test_on_a_phone_only_tables_slide(browser, done, width):
     browser.open(done.path, width)
     assert browser.value("document.documentElement.scrollWidth") <= width
-    assert not any(browser.each("p, li, pre, h1", "e.scrollWidth > e.clientWidth + 1"))
+    assert not any(browser.each("p, li, pre, h1, figure", "e.scrollWidth > e.clientWidth + 1"))
     browser.click("#table-areas th:nth-child(6) button")
     assert browser.each("#table-areas thead th", "e.ariaSort")[5] == "ascending"
 

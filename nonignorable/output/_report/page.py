@@ -33,11 +33,9 @@ def render(found: Findings, title: str) -> str:
         autoescape=True,
         undefined=StrictUndefined,
         finalize=lambda value: visible(value) if type(value) is str else value,
-        trim_blocks=True,
-        lstrip_blocks=True,
     )
     tables, plan = Tables(found), found.plan
-    return environment.from_string(template).render(
+    page = environment.from_string(template).render(
         title=title,
         style=Markup(style),
         script=Markup(script),
@@ -57,11 +55,13 @@ def render(found: Findings, title: str) -> str:
         models=_models(found),
         groups=_groups(found),
         disputes=_disputes(found),
+        cautions=_cautions(found),
         misfits=_misfits(found),
         columns=_columns(found),
         fingerprint=_fingerprint(found),
         versions=found.fits[found.lead].versions | {"Python": platform.python_version()},
     )
+    return page.lstrip()
 
 
 def _whole(found: Findings) -> dict[str, Any]:
@@ -134,6 +134,15 @@ def _disputes(found: Findings) -> list[dict[str, Any]]:
         ]
         disputes.append({"areas": _some(areas), "said": "; ".join(said)})
     return disputes
+
+
+def _cautions(found: Findings) -> dict[str, list[str]]:
+    """Each of the fits' notes once, with the models that make it."""
+    notes: dict[str, list[str]] = {}
+    for label, fit in found.fits.items():
+        for note in fit.notes:
+            notes.setdefault(note, []).append(label)
+    return notes
 
 
 def _misfits(found: Findings) -> list[str]:

@@ -122,7 +122,8 @@ def _latest(data: Data) -> tuple[Data, pd.Index | None]:
     if data.period.nunique() > 1:
         periods = Panel(as_counts(data)).periods
         rows = np.asarray(data.period == periods[-1])
-    return type(data)(data._frame[rows], **{**data._options, "period": None}), periods
+    options: dict[str, Any] = {**data._options, "period": None}
+    return type(data)(data._frame[rows], **options), periods
 
 
 def _named(given: Models) -> dict[str, Model]:

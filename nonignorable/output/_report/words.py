@@ -73,9 +73,12 @@ def assumption(fit: Fit, weighted: bool, missing: bool) -> str:
                 [-1, 1]
             )
         parts += [_shifted(low, high, "respondents"), "The factor is about the same in every area."]
-        parts.append(
-            f"It draws on {sources}." if sources and low < high else "It is assumed, not measured."
-        )
+        if not sources or low == high:
+            parts.append("It is assumed, not measured.")
+        elif "mostly assumed" in fit.notes[0]:
+            parts.append(f"It is still mostly assumed: little could be learned from {sources}.")
+        else:
+            parts.append(f"It was learned from {sources}.")
     elif isinstance(model, SelectionModel):
         mean, sd = np.asarray(model.shift)
         parts.append("The survey weights correct for who was sampled.")

@@ -96,6 +96,7 @@ def prior_posterior(fit: Fit, var: str | None = None, *, areas: Areas = None) ->
     (axes,) = canvas.axes
     has_null = ratio or var in _PARAMETERS
     edges = _window(before, after, has_null)
+    style: dict[str, Any]
     for values, which, style in (
         (before, "prior", {"color": GREY, "ls": "--"}),
         (after, "posterior", {"color": BLUE, "ls": "-"}),

@@ -126,13 +126,14 @@ def shrinkage(
         _scale(canvas, fit, var)
     else:
         canvas, heard = Canvas(3.6, 2, 2, sharex=True, sharey=True), table[table["size"] > 0]
-        dots = {
+        dots: dict[str, Any] = {
             "ls": "",
             "markersize": 3,
             "alpha": min(3 * faint(len(heard)), 0.9),
             "rasterized": True,
         }
-        canvas.axes[0].plot(heard["size"], heard["direct"], **CROSS | dots | {"mew": 0.6})
+        crosses: dict[str, Any] = CROSS | dots | {"mew": 0.6}
+        canvas.axes[0].plot(heard["size"], heard["direct"], **crosses)
         canvas.axes[1].plot(heard["size"], heard["mean"], mew=0, **dots, **series(0))
         for axes in canvas.axes:
             as_log(axes)

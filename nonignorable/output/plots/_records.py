@@ -51,6 +51,7 @@ def weights(data: Units | Fit, *, areas: Areas = None) -> Figure:
     curves, by_area = canvas.axes
     # Areas are sampled at different rates, which says nothing of selection within one.
     relative = units.weight / mean_weight(np.ones(len(units)))[codes]
+    style: dict[str, Any]
     for label, which, style in (
         ("Positive", outcome == 1, {"color": RED, "ls": "-"}),
         ("Negative", outcome == 0, {"color": BLUE, "ls": "--"}),

@@ -56,7 +56,7 @@ def trends(fit: Fit, var: str = "p", *, prob: float = 0.95, areas: Areas = None)
         for row, axes in enumerate(canvas.axes):
             axes.fill_between(times, lower[row], upper[row], fc=BLUE, alpha=0.2)
             axes.plot(times, mean[row], color=BLUE)
-            axes.plot(times, direct[row], **CROSS | {"markersize": 4})
+            axes.plot(times, direct[row], **CROSS)
         canvas.key("Estimate", color=BLUE)
         canvas.key_band(interval_name(prob), color=BLUE, alpha=0.2)
         canvas.key("That period's respondents only", **CROSS)
@@ -69,7 +69,7 @@ def trends(fit: Fit, var: str = "p", *, prob: float = 0.95, areas: Areas = None)
         axes.plot(times, np.median(mean, axis=0), color="black", lw=2)
         counts = fit.model.prepare(fit.data)
         positive, size = (panel.grid(v)[chosen].sum(0) for v in (counts.positive, counts.responded))
-        pooled = CROSS | {"color": RED, "markersize": 8, "mew": 2}
+        pooled: dict[str, Any] = CROSS | {"color": RED, "markersize": 8, "mew": 2}
         axes.plot(times, positive / np.where(size > 0, size, np.nan), **pooled)
         canvas.key(f"Estimates in each of {len(mean):,} areas", color=BLUE, lw=0.8)
         canvas.key("Their median", color="black", lw=2)
