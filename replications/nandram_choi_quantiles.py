@@ -89,9 +89,9 @@ def percentiles(
             fit, cells, [0.85, 0.95], by=["race", "sex", "age_group"], count="N", draws=PAPER_DRAWS
         )
         table = table[
-            (table["county"] == county) & (table["race"] == "other") & (table["sex"] == "male")
+            (table["area"] == county) & (table["race"] == "other") & (table["sex"] == "male")
         ]
-        figure = ni.plots.percentiles(table.drop(columns=["county", "race", "sex"]), sort=False)
+        figure = ni.plots.percentiles(table.drop(columns=["area", "race", "sex"]), sort=False)
         run.figure(f"percentiles_model_{number}", figure, synthetic)
         values[number] = table.set_index(["age_group", "prob"])[SUMMARIES]
         draws = min(effective_draws(fit), PAPER_DRAWS)
@@ -123,7 +123,9 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
     fits = {number: run.fit(f"Model {number}", model, units) for number, model in models().items()}
     weights = {0.5: fits[4]}
     for weight in () if synthetic and run.quick else (0.3, 0.7, 0.9):
-        weights[weight] = run.fit(f"Model 4 at {weight}", robust(weight, weighted=False), units)
+        # Table 1 is about response alone, so the outcome may take the cheaper regression.
+        model = robust(weight, weighted=False, regression="least-squares")
+        weights[weight] = run.fit(f"Model 4 at {weight}", model, units)
     printed, seen = run.record.printed, units.responded
     sizes = {"sampled": len(seen), "respondents": seen.sum(), "nonrespondents": (~seen).sum()}
     tables = {

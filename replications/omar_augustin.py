@@ -90,7 +90,7 @@ def ranges(computed: pd.DataFrame, printed: pd.DataFrame) -> Figure:
         "": "No assumption",
         "assumed_": "Response ratio below 1",
         "near_": "Hyperparameters within 10%",
-        "far_": "Hyperparameters from 0 to 3 times",
+        "far_": "From 0 to 3 times them",
     }
     figure = Figure(figsize=(12, 4), layout="constrained")
     panels, y = figure.subplots(1, 4, sharey=True), -np.arange(len(computed))
@@ -99,7 +99,7 @@ def ranges(computed: pd.DataFrame, printed: pd.DataFrame) -> Figure:
             ends = (table[prefix + end] for end in ENDS)
             axes.hlines(y + 0.15 - 0.3 * at, *ends, COLOURS[at], lw=3, label=label)
         axes.set(title=title, xlabel="Proportion victimised", yticks=y, yticklabels=computed.index)
-    panels[0].legend(frameon=False, loc="upper left")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure
 
 

@@ -10,6 +10,8 @@ from percentile_support import town
 from scipy import stats
 
 import nonignorable as ni
+from nonignorable.inference.density import Density
+from nonignorable.inference.fitting import _fixing
 from nonignorable.models._units import transform
 
 Robust, Spline = ni.models.RobustPropensity, ni.models.SplineSelection
@@ -119,3 +121,18 @@ def test_the_synthetic_children_are_shaped_like_the_papers():
     np.testing.assert_allclose(children.truth["percentile"].sel(prob=0.5), medians, atol=0.01)
     with pytest.raises(ValueError, match="no more areas than sampled"):
         ni.studies.synthetic_children(sampled=3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "value"), [(Spline, "response_slope", 0.0), (Robust, "area_sd", 1.0)]
+)
+def test_fixing_a_hyperparameter_removes_only_its_prior(kind, name, value):
+    declared = kind("x").build(ni.Units(town([20, 20])[0]))
+    free, fixed = Density(declared), Density(_fixing(declared, {name: value}))
+    points = np.random.default_rng(1).normal(0, 0.5, (3, free.size))
+    at = free.names.index(name)
+    own = slice(free.offsets[at], free.offsets[at + 1])
+    points[:, own] = 0  # Which is the fixed value, on the sampler's scale.
+    gaps = free.logp(points) - fixed.logp(np.delete(points, own, axis=1))
+    assert np.isfinite(gaps).all()
+    assert np.ptp(gaps) < 1e-8

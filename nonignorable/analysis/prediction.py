@@ -294,9 +294,9 @@ class _Prediction:
         respondents = [own[units.responded[own]] for own in members]
         weight = np.ones(len(units)) if units.weight is None else units.weight
         directs = np.full((len(members), each_domain), np.nan)
-        for domain, own in enumerate(respondents):
+        for at, own in enumerate(respondents):
             if own.size:
-                directs[domain] = direct(units.outcome[own], weight[own])
+                directs[at] = direct(units.outcome[own], weight[own])
         domain = np.repeat(np.arange(len(members)), each_domain)
         sampled = np.array([len(own) for own in members])[domain]
         labels = population.labels.iloc[domain].reset_index(drop=True)

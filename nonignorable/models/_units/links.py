@@ -32,7 +32,8 @@ class Links:
         chance = expit(typical)
         weight = np.sqrt(chance * (1 - chance))
         lines = [np.polyfit(typical, link.ppf(chance), 1, w=weight) for link in links]
-        self.stretch, self.offset = np.transpose(lines) if degrees else (np.ones(1), np.zeros(1))
+        fitted = np.array(lines if degrees else [[1.0, 0.0]])
+        self.stretch, self.offset = fitted[:, 0].copy(), fitted[:, 1].copy()
         grid = np.arange(-_REACH * _STEPS, _REACH * _STEPS + 1) / _STEPS
         self.table = np.zeros((2, len(grid) + 1, len(links), 4))
         for at, link in enumerate(links):

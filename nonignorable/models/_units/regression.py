@@ -33,7 +33,7 @@ class Statistics(NamedTuple):
     gram: np.ndarray
     score: np.ndarray
     squares: np.ndarray
-    count: np.ndarray
+    units: np.ndarray
 
 
 def statistics(records: Records, values: np.ndarray) -> Statistics:
