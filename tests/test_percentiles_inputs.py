@@ -130,9 +130,8 @@ def test_fixing_a_hyperparameter_removes_only_its_prior(kind, name, value):
     declared = kind("x").build(ni.Units(town([20, 20])[0]))
     free, fixed = Density(declared), Density(_fixing(declared, {name: value}))
     points = np.random.default_rng(1).normal(0, 0.5, (3, free.size))
-    at = free.names.index(name)
-    own = slice(free.offsets[at], free.offsets[at + 1])
-    points[:, own] = 0  # Which is the fixed value, on the sampler's scale.
-    gaps = free.logp(points) - fixed.logp(np.delete(points, own, axis=1))
+    parts = dict(zip(free.names, np.split(points, free.offsets[1:-1], axis=1), strict=True))
+    parts[name][:] = 0  # Which is the fixed value, on the sampler's scale.
+    gaps = free.logp(points) - fixed.logp(np.hstack([parts[other] for other in fixed.names]))
     assert np.isfinite(gaps).all()
     assert np.ptp(gaps) < 1e-8

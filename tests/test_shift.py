@@ -46,6 +46,16 @@ def test_the_kernels_agree_with_a_dense_grid(mean, sd):
         assert stats.kstest(ranks, "uniform").pvalue > 0.01 / (len(BINOMIALS) * len(NORMALS))
 
 
+def test_the_quick_rule_agrees_with_the_fine_one_however_prior_and_counts_conflict():
+    rng = np.random.default_rng(0)
+    trials = (10 ** rng.uniform(0, 6, 400)).astype(int)
+    table = np.column_stack([rng.binomial(trials, expit(rng.normal(0, 3, 400))), trials])
+    shapes = np.column_stack([np.exp(rng.normal(0, 3, 1000)), 10 ** rng.uniform(-2.5, 0.7, 1000)])
+    quick, fine = (op.evaluate("logit_normal", shapes, table, fine) for fine in (False, True))
+    assert (fine <= 0).all()
+    np.testing.assert_allclose(quick, fine, rtol=0, atol=1e-5)
+
+
 def test_the_posterior_agrees_with_importance_sampling():
     covariate = np.array([10.0, 40, 20, 60])
     fit = ni.fit(Shift("income", shift=(-1, 0.5)), table(SMALL, income=covariate), seed=1)

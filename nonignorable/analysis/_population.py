@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from nonignorable._errors import DataError, listing
-from nonignorable.data.columns import Rows, as_frame, find_column, label_text
+from nonignorable.analysis.by_area import label_key
+from nonignorable.data.columns import Rows, as_frame, find_column, label_list
 from nonignorable.data.formula import Design
 from nonignorable.data.units import Units
 from nonignorable.models._units.records import area_bounds, group, rows_of
@@ -42,13 +43,6 @@ class Area(NamedTuple):
     cell_bounds: np.ndarray
 
 
-def _key(label: Hashable) -> Hashable:
-    """A label as text, so that 7, 7.0 and "7" match, while "007" stays apart."""
-    if isinstance(label, tuple):
-        return tuple(map(_key, label))
-    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
-
-
 def _ordered(values: pd.Series, labels: pd.Index) -> pd.Index:
     """The distinct labels: by their categories, as numbers if they all are, or else as text."""
     distinct = labels.unique()
@@ -60,8 +54,8 @@ def _ordered(values: pd.Series, labels: pd.Index) -> pd.Index:
 
 def _places(labels: Sequence[Hashable], among: Sequence[Hashable]) -> np.ndarray:
     """Each label's position among the others, or -1."""
-    found = {_key(label): at for at, label in enumerate(among)}
-    return np.array([found.get(_key(label), -1) for label in labels], dtype=np.int64)
+    found = {label_key(label): at for at, label in enumerate(among)}
+    return np.array([found.get(label_key(label), -1) for label in labels], dtype=np.int64)
 
 
 class Population:
@@ -100,7 +94,7 @@ class Population:
         found = _places(areas, units.areas)
         if len(lost := np.setdiff1d(np.arange(len(units.areas)), found)):
             raise DataError(
-                f"The population has nobody in {listing(map(label_text, units.areas[lost]))}, "
+                f"The population has nobody in {label_list(units.areas[lost])}, "
                 "but the sample does. Add these areas, or check how they are spelt."
             )
         new = found < 0

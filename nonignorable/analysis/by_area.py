@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nonignorable._errors import ConvergenceWarning, DataError, listing, unknown, warn
-from nonignorable.data.columns import find_column, label_text
+from nonignorable._errors import DataError, unknown
+from nonignorable.data.columns import find_column, label_list, label_text
 from nonignorable.data.units import Data
 from nonignorable.inference.result import Fit
 
@@ -21,8 +21,9 @@ def check_fit(fit: object) -> None:
 
 
 def label_key(label: Any) -> tuple[str, ...]:
-    """A label as text, so that a code read from a file matches the same code as a number."""
-    return tuple(map(str, label if isinstance(label, tuple) else [label]))
+    """A label as text, so that 7, 7.0 and "7" match, while "007" stays apart."""
+    parts = label if isinstance(label, tuple) else [label]
+    return tuple(str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in parts)
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,7 @@ class AreaDraws:
 
     def checked(self, table: pd.DataFrame) -> pd.DataFrame:
         """The table with the fit's verdict, and a warning if that is bad."""
-        if not self.fit.diagnostics.ok:
-            warn(repr(self.fit.diagnostics), ConvergenceWarning)
+        self.fit.diagnostics._warn()
         return table.assign(diagnostics_ok=self.fit.diagnostics.ok)
 
 
@@ -122,7 +122,7 @@ def _column(data: Data, name: str, role: str) -> pd.Series:
 
 def named(data: Data, which: np.ndarray | list[int]) -> str:
     """The areas picked by a mask or by position, for a message."""
-    return listing(map(label_text, data.areas[which]))
+    return label_list(data.areas[which])
 
 
 def sample_sizes(data: Data) -> np.ndarray:

@@ -7,21 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nonignorable._arguments import check_prob, whole_number
 from nonignorable._errors import ConvergenceWarning, unknown, warn
 from nonignorable._progress import progress_bar
 from nonignorable.analysis import replicates
 from nonignorable.analysis.by_area import check_fit, label_key
 from nonignorable.analysis.display import Shown
-from nonignorable.classical.direct import check_prob
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data
 from nonignorable.inference.fitting import _as_model
 from nonignorable.inference.result import Fit
 from nonignorable.models.base import Model
+from nonignorable.models.unit_model import UnitModel
 
 type Statistics = Mapping[str, Callable[[Any], float]]
 
 _LEAST_DRAWS = 20
+_BORROWED = (
+    "This model's priors are centred and scaled by the data's own regressions, so the replicates "
+    "borrow those coefficients, and resemble the data more than the priors alone would make them."
+)
 _CAVEAT = (
     "Passing cannot establish the missingness mechanism: only what was observed is checked. "
     "Some values fall outside their intervals by chance."
@@ -124,7 +129,8 @@ def prior_check(
     _check_options(statistics, draws, prob)
     made = replicates.from_prior(model, prepared, fixed, draws, np.random.default_rng(seed))
     title = f"Prior predictive check of {type(model).__name__}"
-    return _check(title, prepared, made, statistics, draws, prob, progress, (), ())
+    notes = (_BORROWED,) * isinstance(model, UnitModel)
+    return _check(title, prepared, made, statistics, draws, prob, progress, (), notes)
 
 
 def posterior_check(
@@ -181,8 +187,7 @@ def posterior_check(
 
 def _check_options(statistics: Statistics | None, draws: int, prob: float) -> None:
     check_prob(prob)
-    if not isinstance(draws, int | np.integer) or draws < _LEAST_DRAWS:
-        raise ValueError(f"draws must be a whole number, at least {_LEAST_DRAWS}, not {draws!r}.")
+    whole_number("draws", draws, _LEAST_DRAWS)
     if statistics is not None and not (
         isinstance(statistics, Mapping) and all(map(callable, statistics.values()))
     ):

@@ -22,7 +22,7 @@ from nonignorable.analysis.by_area import check_fit, label_key
 from nonignorable.analysis.display import as_html, as_text
 from nonignorable.analysis.leave_out import Refit
 from nonignorable.analysis.scores import Lift, Score
-from nonignorable.data.columns import label_text
+from nonignorable.data.columns import label_list, label_text
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data, Units
 from nonignorable.inference.result import Fit
@@ -212,7 +212,7 @@ def _difference(first: Data, second: Data) -> str | None:
             roles += ["followed_up", "followed_up_positive"]
         one, other = (_observations(c, [getattr(c, role) for role in roles]) for c in tables)
     if alone := sorted(one.keys() ^ other.keys()):
-        return f"only one of them has {listing(map(label_text, alone))}"
+        return f"only one of them has {label_list(alone)}"
     tolerance = 1e-9 if what == "records" else 0.0
     changed = [
         label_text(key)

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from nonignorable._errors import DataError, listing
+from nonignorable._arguments import check_prob
+from nonignorable._errors import DataError
 from nonignorable._threads import pieces
 from nonignorable.analysis.by_area import (
     AreaDraws,
@@ -21,9 +22,8 @@ from nonignorable.analysis.by_area import (
     positions,
     sample_sizes,
 )
-from nonignorable.classical.direct import check_prob
 from nonignorable.classical.periods import Panel
-from nonignorable.data.columns import label_text
+from nonignorable.data.columns import label_list
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Units
 from nonignorable.inference.result import Fit
@@ -84,7 +84,7 @@ def aggregate(
     index = draws.index(regions)
     if not size.all():
         raise DataError(
-            f"By {source}, {listing(map(label_text, index[size == 0]))} has a size of zero, so it "
+            f"By {source}, {label_list(index[size == 0])} has a size of zero, so it "
             "has no proportion. Give each area's size with weights=."
         )
     table = summarise(totals / size, index, prob, kind)

@@ -5,7 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import ConvergenceWarning, DataError, warn
+from nonignorable._errors import DataError
+from nonignorable.classical.direct import direct
 from nonignorable.classical.periods import Panel
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
@@ -57,10 +58,9 @@ def forecast(
     rng = np.random.default_rng([fit.settings["seed"] if seed is None else seed, 1])
     draws = fit.model._ahead(panel, all_draws(fit.idata), time, rng)
     table = summarise(draws.reshape(-1, len(counts.areas)), counts.areas, prob, kind)
-    shares = counts.positive / np.where(counts.responded > 0, counts.responded, np.nan)
+    shares = direct(counts)["estimate"].to_numpy()
     latest = pd.DataFrame(panel.grid(shares, np.nan)).ffill(axis="columns").to_numpy()[:, -1]
     table.insert(0, "period", period)
     table.insert(1, "last_direct", latest)
-    if not fit.diagnostics.ok:
-        warn(repr(fit.diagnostics), ConvergenceWarning)
+    fit.diagnostics._warn()
     return table.assign(diagnostics_ok=fit.diagnostics.ok)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import ConvergenceWarning, warn
+from nonignorable._arguments import check_prob, finite_numbers, whole_number
 from nonignorable._threads import each, pieces, using_cores
 from nonignorable.analysis import _finite
 from nonignorable.analysis._population import Area, Population
+from nonignorable.analysis.by_area import check_fit
 from nonignorable.data.units import Units
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
@@ -143,7 +144,7 @@ def predict_share(
     `threshold` is one number or several, on the outcome's own scale. The other arguments and the
     result are those of `predict_quantiles`, with ``threshold`` in place of ``prob``.
     """
-    wanted = _numbers(threshold, "threshold")
+    wanted = finite_numbers("threshold", threshold)
     job = _Prediction(fit, population, by, count, level, draws, seed, cores)
     rising, layout = np.unique(wanted), job.layout
     cuts = layout.forward(rising) + layout.tolerance
@@ -171,26 +172,10 @@ def predict_share(
 
 def check_probs(probs: Any) -> np.ndarray:
     """Refuse what are not probabilities."""
-    wanted = _numbers(probs, "probs")
+    wanted = finite_numbers("probs", probs)
     if ((wanted < 0) | (wanted > 1)).any():
         raise ValueError(f"probs must lie from 0 to 1, as 0.85 for the 85th percentile: {probs!r}.")
     return wanted
-
-
-def check_level(level: float) -> None:
-    """Refuse an interval's probability unless it is strictly between 0 and 1."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-
-
-def _numbers(given: Any, name: str) -> np.ndarray:
-    try:
-        values = np.array(given, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        values = np.zeros(0)
-    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
-        raise ValueError(f"{name} must be a number or a list of numbers, not {given!r}.")
-    return values
 
 
 def _domain_sums(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
@@ -211,19 +196,16 @@ class _Prediction:
         seed: int | None,
         cores: int | None,
     ) -> None:
-        if not isinstance(fit, Fit):
-            raise TypeError(
-                f"The first argument must be what ni.fit returns, not {type(fit).__name__}."
-            )
+        check_fit(fit)
         if not (isinstance(fit.model, UnitModel) and isinstance(fit.data, Units)):
             raise ValueError(
                 f"{type(fit.model).__name__} does not model a continuous outcome. Fit "
                 "SplineSelection or RobustPropensity to unit records."
             )
-        check_level(level)
+        check_prob(level, "level")
         for name, value, least in (("draws", draws, 2), ("seed", seed, 0), ("cores", cores, 1)):
-            if value is not None and (not isinstance(value, int | np.integer) or value < least):
-                raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+            if value is not None:
+                whole_number(name, value, least)
         self.fit, self.model, self.units = fit, fit.model, fit.data
         self.level, self.cores = level, cores
         self.seed = fit.settings["seed"] if seed is None else seed
@@ -301,8 +283,7 @@ class _Prediction:
         sampled = np.array([len(own) for own in members])[domain]
         labels = population.labels.iloc[domain].reset_index(drop=True)
         labels = labels.assign(**{name: np.tile(v, len(members)) for name, v in targets.items()})
-        if not self.fit.diagnostics.ok:
-            warn(repr(self.fit.diagnostics), ConvergenceWarning)
+        self.fit.diagnostics._warn()
         return pd.concat([labels, summary], axis=1).assign(
             direct=directs.ravel(),
             responded=np.array([len(own) for own in respondents])[domain],

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from scipy.special import softmax
 from nonignorable._errors import ConvergenceWarning, listing, unknown, warn
 from nonignorable._progress import progress_bar
 from nonignorable._threads import using_cores
+from nonignorable.analysis.by_area import check_fit
 from nonignorable.inference import fitting
 from nonignorable.inference.density import Density
 from nonignorable.inference.idata import all_draws
@@ -65,7 +65,7 @@ def hyperparameter_grid(
     >>> ni.hyperparameter_grid(fit, {"p_concentration": [10, 100, 1000]}).index.names
     FrozenList(['p_concentration', 'area'])
     """
-    _check_fit(fit)
+    check_fit(fit)
     axes = _axes(fit, grid)
 
     def summary(result: Fit) -> pd.DataFrame:
@@ -135,7 +135,7 @@ def prior_sensitivity(fit: Fit, var: str = "p", *, threshold: float = 0.05) -> p
         (``prior``) and to the ``likelihood``; the one prior that matters ``most``; a ``diagnosis``,
         blank unless ``prior`` reaches the threshold; and ``diagnostics_ok``.
     """
-    _check_fit(fit)
+    check_fit(fit)
     posterior = fit.idata["posterior"].to_dataset()
     sampled = [name for name in fit.model.priors if name in posterior]
     if not sampled:
@@ -153,8 +153,7 @@ def prior_sensitivity(fit: Fit, var: str = "p", *, threshold: float = 0.05) -> p
     flagged = np.where(
         likelihood >= threshold, "prior and data both pull", "strong prior, weak data"
     )
-    if not fit.diagnostics.ok:
-        warn(repr(fit.diagnostics), ConvergenceWarning)
+    fit.diagnostics._warn()
     columns = {
         "prior": prior,
         "likelihood": likelihood,
@@ -163,11 +162,6 @@ def prior_sensitivity(fit: Fit, var: str = "p", *, threshold: float = 0.05) -> p
         "diagnostics_ok": fit.diagnostics.ok,
     }
     return pd.DataFrame(columns, index=fit._index(variable))
-
-
-def _check_fit(fit: Any) -> None:
-    if not isinstance(fit, Fit):
-        raise TypeError(f"This needs the result of ni.fit, not {type(fit).__name__}.")
 
 
 def _log_prior(prior: Prior, draws: xr.DataArray) -> np.ndarray:

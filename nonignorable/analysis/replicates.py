@@ -87,8 +87,7 @@ def of_same_areas(fit: Fit, size: int, rng: np.random.Generator) -> Iterator[Dat
         on_unused_input="ignore",
     )
     rows = ... if counts.period is None else Panel(counts).cells
-    options = {k: v for k, v in counts._options.items() if not k.startswith("followed_up")}
-    counts = Counts(counts._frame, **options)
+    counts = counts._without_roles("followed_up", "followed_up_positive")
     for values in _draws(fit, [variable.name for variable in held], size):
         drawn = draw(*map(np.asarray, values.values()))[rows]
         if drawn.ndim == 1:

@@ -14,9 +14,10 @@ import pandas as pd
 from scipy.optimize.elementwise import find_root
 from scipy.special import expit, logit
 
-from nonignorable._errors import ConvergenceWarning, unknown, warn
+from nonignorable._arguments import check_prob
+from nonignorable._errors import unknown
 from nonignorable._threads import pieces
-from nonignorable.classical.direct import check_prob, direct
+from nonignorable.classical.direct import direct
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data
 from nonignorable.inference import fitting
@@ -168,8 +169,7 @@ def _as_fit(data: Data | Fit, formula: str | None, settings: dict[str, Any]) -> 
         )
     if given := ["formula"] * (formula is not None) + list(settings):
         raise ValueError(f"{given[0]} applies only when fitting: pass data, not a fit.")
-    if not data.diagnostics.ok:
-        warn(repr(data.diagnostics), ConvergenceWarning)
+    data.diagnostics._warn()
     return data
 
 

@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
+from nonignorable._arguments import check_prob
 from nonignorable._errors import DataError, listing, unknown
-from nonignorable.classical.direct import check_prob, direct
+from nonignorable.classical.direct import direct
 from nonignorable.data.columns import Rows, label_text
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data, Units

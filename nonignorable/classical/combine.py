@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from nonignorable._arguments import check_prob
 from nonignorable._errors import DataError, DataWarning, EstimateWarning, listing, unknown, warn
 from nonignorable.classical.components import ESTIMATORS
-from nonignorable.classical.direct import check_prob
 from nonignorable.classical.overall import across_areas
 from nonignorable.classical.periods import Panel, by_area_and
 from nonignorable.classical.series import LEAST_PERIODS, Options, Row, Series, estimates
-from nonignorable.data.columns import Rows, find_column, label_text
+from nonignorable.data.columns import Rows, find_column, label_list
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data, Units
 
@@ -160,29 +160,25 @@ def _series(counts: Counts, panel: Panel, time: float) -> list[Series]:
     ]
 
 
-def _names(areas: pd.Index, which: Any) -> str:
-    return listing(map(label_text, areas[np.asarray(which)]))
-
-
 def _caution(areas: pd.Index, lengths: np.ndarray, rows: list[dict[str, Row]]) -> None:
     for which, what in (
         (lengths < 2, "Combining needs 2 periods with respondents, so only a direct estimate"),
         (lengths == 2, "A trend needs 3 periods with respondents, so no trend"),
     ):
         if which.any():
-            warn(f"{what} can be given for {_names(areas, which)}.", DataWarning)
+            warn(f"{what} can be given for {label_list(areas[which])}.", DataWarning)
     trends = [row.get("trend", {}) for row in rows]
     ratios = np.array([abs(trend.get("slope", 0)) / trend.get("slope_se", 1) for trend in trends])
     # At most one table in twenty without any trend gets this warning.
     if (drifting := ratios > stdtrit(np.maximum(lengths - 2, 1), 1 - 0.025 / len(rows))).any():
         warn(
-            f"There is a clear trend in {_names(areas, drifting)}. The variance_components and "
+            f"There is a clear trend in {label_list(areas[drifting])}. The variance_components and "
             "empirical_bayes rows assume none, and lag behind it: use the trend row there.",
             EstimateWarning,
         )
     if any(clipped := [bool(trend.get("clipped")) for trend in trends]):
         warn(
-            f"The trend leaves the range 0 to 1 in {_names(areas, clipped)}, and was cut off "
+            f"The trend leaves the range 0 to 1 in {label_list(areas[clipped])}, and was cut off "
             "there. Use scale='logit'.",
             EstimateWarning,
         )
@@ -198,8 +194,8 @@ def _population(
     nearest = np.where(np.isnan(sizes), np.inf, np.abs(panel.times - time)).argmin(axis=1)
     if (borrowed := nearest != position).any():
         warn(
-            f"There is no row in this period for {_names(counts.areas, borrowed)}, so totals use "
-            "the nearest period's population. To give another, add a row with nobody sampled.",
+            f"There is no row in this period for {label_list(counts.areas[borrowed])}, so totals "
+            "use the nearest period's population. To give another, add a row with nobody sampled.",
             DataWarning,
         )
     return sizes[np.arange(len(sizes)), nearest]
@@ -218,19 +214,19 @@ def _weights(counts: Counts, given: str | Mapping[Any, float] | None) -> np.ndar
         rows.refuse(numbers != weights[counts._codes], column, "differs from the area's first row")
     elif isinstance(given, Mapping | pd.Series):
         if any(absent := [area not in given for area in counts.areas]):
-            raise DataError(f"There is no weight for {_names(counts.areas, absent)}.")
+            raise DataError(f"There is no weight for {label_list(counts.areas[absent])}.")
         weights = np.array([given[area] for area in counts.areas], dtype=float)
     else:
         raise ValueError("weights must be a column's name, or a mapping from areas to numbers.")
     if (bad := ~(np.isfinite(weights) & (weights >= 1))).any():
         raise DataError(
             "A weight is the reciprocal of the area's chance of selection, so it must be at "
-            f"least 1. It is not for {_names(counts.areas, bad)}."
+            f"least 1. It is not for {label_list(counts.areas[bad])}."
         )
     if np.count_nonzero(weights > 1) == 1:
         raise DataError(
-            f"Only {_names(counts.areas, weights > 1)} has a weight above 1, and the error from "
-            "choosing areas cannot be estimated from one. Give it a weight of 1, or add areas."
+            f"Only {label_list(counts.areas[weights > 1])} has a weight above 1, and the error "
+            "from choosing areas cannot be estimated from one. Give it a weight of 1, or add areas."
         )
     return weights
 
@@ -250,8 +246,8 @@ def _overall(
         )
     if any(empty := [not row for row in rows]):
         raise DataError(
-            f"There is no estimate in this period for {_names(counts.areas, empty)}, so there is "
-            "none across areas. Remove those areas, or choose another period."
+            f"There is no estimate in this period for {label_list(counts.areas[empty])}, so there "
+            "is none across areas. Remove those areas, or choose another period."
         )
     found = across_areas(areas, rows, population, _weights(counts, weights), prob)
     if blank := [method for method in _METHODS if method not in found]:

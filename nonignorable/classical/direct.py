@@ -4,13 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from nonignorable._arguments import check_prob
 from nonignorable.data.units import Data, Units
-
-
-def check_prob(prob: float) -> None:
-    """Refuse an interval's probability unless it is strictly between 0 and 1."""
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, such as 0.95, not {prob!r}.")
 
 
 def wilson(share: np.ndarray, size: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:

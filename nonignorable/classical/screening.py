@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, gammaln, logsumexp, stdtr
 
+from nonignorable._arguments import whole_number
 from nonignorable.data.bins import check_weighted, sort_into_bins
 from nonignorable.data.units import Units
 
@@ -126,9 +127,7 @@ def screen_weights(
     """
     check_weighted(units, "screen_weights")
     assert units.weight is not None
-    if not isinstance(bins, int | np.integer) or bins < 2:
-        raise ValueError(f"bins must be a whole number, at least 2, not {bins!r}.")
-    counts = sort_into_bins(units, int(bins), common=not by_area).counts
+    counts = sort_into_bins(units, whole_number("bins", bins, 2), common=not by_area).counts
     index, codes = units.areas, units._codes
     if not by_area:
         index, codes, counts = pd.Index(["all"], name="area"), 0 * codes, counts.sum(axis=0)[None]

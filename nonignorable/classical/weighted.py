@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from nonignorable._arguments import check_prob
 from nonignorable._errors import DataError, DataWarning, listing, warn
-from nonignorable.classical.direct import check_prob, wilson
+from nonignorable.classical.direct import wilson
 from nonignorable.data.units import Units
 
 

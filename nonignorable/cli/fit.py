@@ -34,7 +34,7 @@ def command(
     target: Output,
 ) -> None:
     """Estimate each area's proportion with an interval, beside the direct estimate."""
-    from nonignorable.classical.direct import check_prob
+    from nonignorable._arguments import check_prob
 
     check_prob(prob)
     if save is not None:

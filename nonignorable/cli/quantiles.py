@@ -61,13 +61,14 @@ def command(
     target: Output,
 ) -> None:
     """Predict percentiles of a continuous outcome by area, beside the direct estimates."""
+    from nonignorable._arguments import check_prob
     from nonignorable.analysis import prediction
     from nonignorable.analysis._population import Population
     from nonignorable.data.reading import read_frame
     from nonignorable.models.unit_model import UnitModel
 
     wanted = prediction.check_probs(_items(probs) or 0.5)
-    prediction.check_level(level)
+    check_prob(level, "level")
     if save is not None:
         check_writable(save)
     options = [f"outcome={json.dumps(formula)}", f"response={json.dumps(response)}"]

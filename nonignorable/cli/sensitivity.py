@@ -29,9 +29,9 @@ def command(
     """Estimate each area across a range of assumptions about nonrespondents."""
     import warnings
 
+    from nonignorable._arguments import check_prob
     from nonignorable._errors import ConvergenceWarning
     from nonignorable.analysis import sensitivity as analysis
-    from nonignorable.classical.direct import check_prob
     from nonignorable.models.shift import Shift
 
     check_prob(prob)

@@ -1,7 +1,7 @@
 """Taking checked columns out of a user's frame, with errors that name row, area and column."""
 
 import unicodedata
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -95,6 +95,11 @@ def find_roles(
 def label_text(label: Hashable) -> str:
     """An area's label as one string, even when it is keyed by several columns."""
     return " / ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def label_list(labels: Iterable[Hashable]) -> str:
+    """Areas' labels, for a message."""
+    return listing(map(label_text, labels))
 
 
 class Rows:

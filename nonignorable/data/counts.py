@@ -152,6 +152,10 @@ class Counts:
             frame[name] = numbers
         return Counts(frame, **options)
 
+    def _without_roles(self, *roles: str) -> "Counts":
+        """The same table, with these columns as plain covariates."""
+        return Counts(self._frame, **{**self._options, **dict.fromkeys(roles)})
+
     def __len__(self) -> int:
         return len(self.index)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from nonignorable._errors import ConvergenceWarning, warn
 from nonignorable.inference import mixing
 
 MOST_RHAT = 1.01
@@ -44,6 +45,11 @@ class Diagnostics:
     def ok(self) -> bool:
         return not self.problems
 
+    def _warn(self) -> None:
+        """Warn of any failure. Whatever hands results to the user calls this."""
+        if not self.ok:
+            warn(repr(self), ConvergenceWarning)
+
     def __repr__(self) -> str:
         figures = (
             f"R-hat {self.rhat:.3f}, bulk ESS {self.ess_bulk:,.0f}, tail ESS {self.ess_tail:,.0f}, "
@@ -62,7 +68,7 @@ def _worst(
 ) -> list[tuple[float, str]]:
     """The worst R-hat, bulk ESS and tail ESS, each with the place where it occurs."""
     worst = [(-np.inf, ""), (np.inf, ""), (np.inf, "")]
-    stuck, exact = [[np.inf], [0], [0]], [[1], [np.inf], [np.inf]]
+    stuck, exact = np.array([[np.inf], [0], [0]]), np.array([[1], [np.inf], [np.inf]])
     for name in names:
         variable = posterior[name].transpose(..., "chain", "draw")
         if not variable.size:

@@ -8,7 +8,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from nonignorable._errors import ConvergenceWarning, EstimateWarning, unknown, warn
+from nonignorable._arguments import whole_number
+from nonignorable._errors import EstimateWarning, unknown, warn
 from nonignorable._progress import Report, progress_bar
 from nonignorable._threads import using_cores
 from nonignorable.data.units import Data
@@ -102,8 +103,7 @@ def fit(
         result = run(model, data, settings, report)
     for caution in empirical_bayes.cautions(result.optimum) if result.optimum else ():
         warn(caution, EstimateWarning)
-    if not result.diagnostics.ok:
-        warn(repr(result.diagnostics), ConvergenceWarning)
+    result.diagnostics._warn()
     return result
 
 
@@ -122,11 +122,8 @@ def _check(settings: Mapping[str, Any]) -> None:
         if settings[name] not in choices:
             raise ValueError(unknown(name, settings[name], choices))
     for name, least in _LEAST.items():
-        value = settings[name]
-        if value is None and name in ("tune", "cores"):
-            continue
-        if not isinstance(value, int | np.integer) or value < least:
-            raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+        if settings[name] is not None or name not in ("tune", "cores"):
+            whole_number(name, settings[name], least)
     if settings["target_accept"] is not None and not 0 < settings["target_accept"] < 1:
         raise ValueError("target_accept must lie between 0 and 1.")
     chosen = (settings["optimizer"], settings["objective"]) != ("direct", "likelihood")

@@ -40,7 +40,8 @@ def sample(
             f"The Metropolis sampler handles up to {MOST_DIMENSIONS} parameters, and this model "
             f"has {density.size} that cannot be summed out. Use sampler='nuts'."
         )
-    teams, runs = min(chains, 2), {}
+    teams = min(chains, 2)
+    runs: dict[int, tuple[Any, ...]] = {}
     for team, own in enumerate(rng.spawn(teams)):
 
         def advance(done: float, team: int = team) -> None:
@@ -87,7 +88,7 @@ def _team(
         learner.repair(points, logp)
         steps = max(steps + 1, _steps_per_draw(learner.efficiency))
     batches = (np.split(values, chains) for values in (points, logp, log_weights))
-    return [_chain(*batch, tune, steps, rng) for batch in zip(*batches, strict=True)]
+    return [_chain(x, lp, w, tune, steps, rng) for x, lp, w in zip(*batches, strict=True)]
 
 
 def _steps_per_draw(efficiency: float) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nonignorable._errors import ConvergenceWarning, unknown, warn
+from nonignorable._errors import unknown
 from nonignorable._files import PathLike
 from nonignorable._text import visible
 from nonignorable._version import __version__
@@ -101,8 +101,7 @@ class Fit:
             ``unsampled`` (a pure prediction), and ``diagnostics_ok``.
         """
         table = self._table(var, prob, kind)
-        if not self.diagnostics.ok:
-            warn(repr(self.diagnostics), ConvergenceWarning)
+        self.diagnostics._warn()
         return table
 
     def _table(self, var: str | None, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:

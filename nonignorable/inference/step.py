@@ -39,7 +39,7 @@ class IndependenceMetropolis(ArrayStep):
 
     name = "independence_metropolis"
     default_blocked = True
-    stats_dtypes_shapes: ClassVar = {"acceptance_rate": (np.float64, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance_rate": (np.float64, [])}
 
     def __init__(
         self,

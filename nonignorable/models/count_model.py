@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.special import betaln, digamma
 
 from nonignorable._errors import DataError, listing
-from nonignorable.data.columns import label_text
+from nonignorable.data.columns import label_list
 from nonignorable.data.counts import Counts
 from nonignorable.models._numerics import op
 from nonignorable.models.base import CollapsibleModel, Simulation, Values, coordinate
@@ -37,7 +37,7 @@ def one_period(counts: Counts, model: object) -> Counts:
             f"{type(model).__name__} fits one period, but the table has "
             f"{listing(counts.period.unique())}. Keep one period's rows."
         )
-    return Counts(counts._frame, **{**counts._options, "period": None})
+    return counts._without_roles("period")
 
 
 def draw_unseen(
@@ -47,8 +47,8 @@ def draw_unseen(
 
     `missing_p` is a nonrespondent's chance of being positive. The follow-up, if any, is known.
     """
-    known, unknown = 0, counts.sampled - counts.responded
-    if counts.followed_up is not None:
+    known, unknown = 0 * counts.sampled, counts.sampled - counts.responded
+    if counts.followed_up is not None and counts.followed_up_positive is not None:
         known, unknown = counts.followed_up_positive, unknown - counts.followed_up
     hidden = known + rng.binomial(unknown, missing_p)
     in_sample = counts.positive + hidden
@@ -77,7 +77,7 @@ def table_notes(counts: Counts) -> list[str]:
         ((counts.sampled > 0) & (counts.responded == 0), "Nobody responded"),
     ):
         if which.any():
-            names = listing(map(label_text, counts.index[which]))
+            names = label_list(counts.index[which])
             notes.append(f"{what} in {names}: the estimates there are the model's predictions.")
     return notes
 
@@ -260,9 +260,7 @@ class CountModel(CollapsibleModel):
         values = self._draw_hyperparameters(hyperparameters, rng)
         truth = self._draw_prior(self._shape_rows(values)[0], len(counts), rng)
         table, in_sample = self._draw_counts(counts.sampled, truth, rng)
-        plain = Counts(
-            counts._frame, **{**counts._options, "followed_up": None, "followed_up_positive": None}
-        )
+        plain = counts._without_roles("followed_up", "followed_up_positive")
         data = plain._with(responded=table[:, 0] + table[:, 1], positive=table[:, 0])
         # With everyone's outcome known, only those never sampled remain to be drawn.
         p = truth["p"][None, None]

@@ -12,8 +12,9 @@ import xarray as xr
 from scipy.special import expit, logit, ndtri
 
 from nonignorable._errors import DataError, listing, unknown
+from nonignorable.classical.direct import direct
 from nonignorable.classical.periods import Panel, by_area_and
-from nonignorable.data.columns import label_text
+from nonignorable.data.columns import label_list
 from nonignorable.data.counts import Counts
 from nonignorable.models._repeated_numerics import log_marginal, working_values
 from nonignorable.models.base import Model, Simulation, Values, coordinate
@@ -225,10 +226,8 @@ class Repeated(Model):
             own["area_slope"] = rng.normal(top["slope"], top["slope_sd"], len(counts.areas))
             log_odds += np.outer(own["area_slope"], _steps(panel, panel.times))
         p = expit(log_odds)
-        options = dict(counts._options)
-        options.update(followed_up=None, followed_up_positive=None)
         positive = rng.binomial(counts.responded, p[panel.cells])
-        data = Counts(counts._frame, **options)._with(positive=positive)
+        data = counts._without_roles("followed_up", "followed_up_positive")._with(positive=positive)
         truth = _finite_shares(data, p[None, None], rng).squeeze(["chain", "draw"])
         truth = truth.assign({**drawn, "p": (_CELL, p)} | {k: ("area", v) for k, v in own.items()})
         return Simulation(data, truth.assign_coords(_coords(counts, panel)))
@@ -248,7 +247,7 @@ class Repeated(Model):
                 "decide how much an area changes between periods."
             )
         if (gaps := size == 0).any():
-            cells = listing(map(label_text, _index(data, panel)[gaps.ravel()]))
+            cells = label_list(_index(data, panel)[gaps.ravel()])
             notes.append(f"There are no respondents in {cells}: those estimates are predictions.")
         if data.followed_up is not None and data.followed_up.any():
             notes.append(
@@ -272,7 +271,7 @@ class Repeated(Model):
         unsampled = panel.grid(data.sampled).ravel() == 0
         table = pd.DataFrame({"unsampled": unsampled}, index=_index(data, panel))
         if var in ("p", "p_sample", "p_population"):
-            shares = data.positive / np.where(data.responded > 0, data.responded, np.nan)
+            shares = direct(data)["estimate"].to_numpy()
             table["direct"] = panel.grid(shares, np.nan).ravel()
         return table
 

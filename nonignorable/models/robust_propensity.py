@@ -8,14 +8,16 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
+from nonignorable._arguments import finite_numbers
 from nonignorable._errors import unknown
+from nonignorable.data.columns import label_list
 from nonignorable.data.units import Units
 from nonignorable.models._units import links, marginal, ops, recipes, regression
 from nonignorable.models._units.records import Layout, Records
 from nonignorable.models._units.response import Pilot
 from nonignorable.models.base import Simulation, Values
 from nonignorable.models.priors import Prior
-from nonignorable.models.unit_model import Draws, ErrorSource, UnitModel, area_names
+from nonignorable.models.unit_model import Draws, ErrorSource, UnitModel
 
 _CHOICES = {
     "link": ("t", "logistic"),
@@ -128,12 +130,13 @@ class RobustPropensity(UnitModel):
             raise ValueError(f"cells must be a whole number from 1 to 1000, not {self.cells!r}.")
         if self.recipe == "paper" and self.varying is not None:
             raise ValueError("The paper's recipe fits every term by area, so leave out varying.")
-        df = _numbers("df", self.df)
+        df = tuple(finite_numbers("df", self.df).tolist())
         if len(set(df)) < len(df) or not all(1 <= value <= 200 for value in df):
             raise ValueError(f"df must be different numbers from 1 to 200, not {self.df!r}.")
         paper = set(df) == set(_PAPER_DF)
         usual = [_PAPER_DF[int(value)] if paper else 1 / len(df) for value in df]
-        prior = _numbers("df_prior", usual if self.df_prior is None else self.df_prior)
+        given = usual if self.df_prior is None else self.df_prior
+        prior = tuple(finite_numbers("df_prior", given).tolist())
         if len(prior) != len(df) or min(prior) <= 0:
             raise ValueError(f"df_prior needs a positive probability for each of {df}: {prior}.")
         object.__setattr__(self, "df", df)
@@ -240,7 +243,7 @@ class RobustPropensity(UnitModel):
             "narrow."
         )
         if setup.recipe.small.any():
-            names = area_names(data, setup.recipe.small)
+            names = label_list(data.areas[setup.recipe.small])
             notes.append(
                 f"There are too few units for a regression in {names}, so the regression of all "
                 "respondents stands in."
@@ -267,13 +270,3 @@ class RobustPropensity(UnitModel):
         nu = sd * rng.standard_normal(records.areas) / setup.links.stretch[link]
         chance = setup.links.chance(link, records.u @ setup.pilot.estimate + nu[records.area])
         return self._simulation(units, y, chance, truth | {"response_sd": np.array([sd])}, rng)
-
-
-def _numbers(name: str, given: Any) -> tuple[float, ...]:
-    try:
-        values = np.array(given, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        values = np.zeros(0)
-    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
-        raise ValueError(f"{name} must be a list of numbers, not {given!r}.")
-    return tuple(values.tolist())

@@ -1,7 +1,7 @@
 """What the models of a continuous outcome share: options, checks, and what prediction needs."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
@@ -13,7 +13,7 @@ import xarray as xr
 
 from nonignorable._errors import DataError, listing
 from nonignorable._threads import pieces
-from nonignorable.data.columns import label_text
+from nonignorable.data.columns import label_list
 from nonignorable.data.formula import formula_terms
 from nonignorable.data.units import Units
 from nonignorable.models._units import transform, weights
@@ -215,8 +215,8 @@ class UnitModel(Model):
         silent = area_sums(data.responded, data._codes, len(data.areas)) == 0
         if silent.any():
             notes.append(
-                f"Nobody responded in {area_names(data, silent)}: the estimates there are the "
-                "model's predictions."
+                f"Nobody responded in {label_list(data.areas[silent])}: the estimates there are "
+                "the model's predictions."
             )
         seen = layout.records.y[data.responded]
         if (distinct := len(np.unique(seen))) < min(8, len(seen) / 3):
@@ -238,11 +238,6 @@ class UnitModel(Model):
         if data.cluster is not None:
             notes.append("Clusters within an area are ignored, which may narrow the intervals.")
         return notes
-
-
-def area_names(units: Units, which: Iterable[bool]) -> str:
-    """The chosen areas, for a message."""
-    return listing(map(label_text, units.areas[np.asarray(which)]))
 
 
 def _in_users_terms(layout: Layout, part: Draws) -> Draws:

@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
+from nonignorable._arguments import check_prob
 from nonignorable._errors import ConvergenceWarning, warn
 from nonignorable._files import PathLike, check_writable, replacing
 from nonignorable._progress import progress_bar
 from nonignorable._threads import using_cores
 from nonignorable.analysis.sensitivity import check_threshold
-from nonignorable.classical.direct import check_prob
 from nonignorable.data.units import Data
 from nonignorable.inference.result import Fit
 from nonignorable.output._report.findings import find

@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
+from nonignorable._arguments import check_prob, whole_number
 from nonignorable._errors import listing
 from nonignorable._files import PathLike
-from nonignorable.classical.direct import check_prob
 from nonignorable.models.base import Model, Simulation, Values
 from nonignorable.studies import bands
-from nonignorable.studies.plan import Fitted, Plan, as_methods, as_variables, whole_number
+from nonignorable.studies.plan import Fitted, Plan, as_methods, as_variables
 from nonignorable.studies.runner import carry_out
 from nonignorable.studies.study import Study
 

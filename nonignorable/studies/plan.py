@@ -97,13 +97,6 @@ def _plain(value: Any) -> Any:
     return getattr(value, "__qualname__", None) or repr(value)
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    """Refuse anything but a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
-    return int(value)
-
-
 def as_variables(var: str | Sequence[str]) -> tuple[str, ...]:
     """The names of the variables to score."""
     variables = (var,) if isinstance(var, str) else tuple(dict.fromkeys(var))
@@ -159,7 +152,8 @@ def _own_name(method: Fitted | Estimator) -> str:
 
 
 def _as_method(item: Any, shared: Mapping[str, Any]) -> Fitted | Estimator:
-    model, own = item if _is_pair(item) else (item, {})
+    pair: Any = item if _is_pair(item) else (item, {})
+    model, own = pair
     if isinstance(model, str):
         model = registry.get(model)()
     if isinstance(model, Model):

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from nonignorable._arguments import check_prob, whole_number
 from nonignorable._errors import EstimateWarning, unknown, warn
 from nonignorable._files import PathLike
 from nonignorable._progress import progress_bar
 from nonignorable._threads import cores
-from nonignorable.classical.direct import check_prob
 from nonignorable.studies import store
 from nonignorable.studies import workers as pool
 from nonignorable.studies.plan import (
@@ -20,7 +20,6 @@ from nonignorable.studies.plan import (
     as_methods,
     as_scenarios,
     as_variables,
-    whole_number,
 )
 from nonignorable.studies.replicate import Task, fingerprint
 from nonignorable.studies.study import Study, assemble

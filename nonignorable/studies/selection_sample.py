@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from nonignorable._arguments import whole_number
 from nonignorable._errors import unknown
 from nonignorable.data.units import Units
 from nonignorable.models.base import Simulation
@@ -75,8 +76,7 @@ def selection_sample(
     Units: 600 weighted records in 12 areas, 0 with no outcome
     """
     for name, value in {"areas": areas, "sampled": sampled, "population": population}.items():
-        if not isinstance(value, int | np.integer) or value < 1:
-            raise ValueError(f"{name} must be a whole number, at least 1, not {value!r}.")
+        whole_number(name, value, 1)
     if isinstance(strength, str) and strength not in _STRENGTHS:
         raise ValueError(unknown("strength", strength, _STRENGTHS))
     a = np.asarray(_STRENGTHS[strength] if isinstance(strength, str) else strength, dtype=float)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from nonignorable._arguments import whole_number
 from nonignorable.data.units import Units
 from nonignorable.models.base import Simulation
 
@@ -75,8 +76,7 @@ def synthetic_children(
     """
     population = 100 * sampled if population is None else population
     for name, value in (("areas", areas), ("sampled", sampled), ("population", population)):
-        if not isinstance(value, int | np.integer) or value < 1:
-            raise ValueError(f"{name} must be a whole number, at least 1, not {value!r}.")
+        whole_number(name, value, 1)
     if not areas <= sampled <= population:
         raise ValueError("There must be no more areas than sampled, nor sampled than population.")
     if not 0 <= missing < 1:

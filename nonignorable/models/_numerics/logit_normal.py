@@ -9,7 +9,10 @@ import math
 
 import numpy as np
 
-from nonignorable.models._numerics.special import inner, kernel
+from nonignorable.models._numerics.special import expit, inner, kernel
+
+_NARROW = 0.12
+"""The posterior sd of the log odds below which no quadrature is needed."""
 
 
 @inner
@@ -43,7 +46,8 @@ def _peak(mean: float, sd: float, successes: float, trials: float) -> tuple[floa
             break
         low, high = (z, high) if slope > 0 else (low, z)
         step = slope / bend
-        if not low <= z + step <= high or abs(step) > last:
+        # Newton's steps can settle into a cycle, so they must shrink briskly.
+        if not low <= z + step <= high or abs(step) > 0.8 * last:
             step = (low + high) / 2 - z
         z, last = z + step, abs(step)
     return z, 1 / math.sqrt(bend)
@@ -54,6 +58,13 @@ def _log_integral(mean: float, sd: float, successes: float, trials: float, fine:
     """The trapezoid rule, outwards from the mode until the terms no longer count."""
     mode, width = _peak(mean, sd, successes, trials)
     top = _log_density(mode, mean, sd, successes, trials)
+    if not fine and sd * width < _NARROW:
+        # Laplace's approximation with its first correction, whose error falls as (sd * width)^4.
+        chance, variance = expit(mean + sd * mode), (sd * width) ** 2
+        information = trials * chance * (1 - chance)
+        skew = 5 / 24 * (information * (1 - 2 * chance)) ** 2 * variance**3
+        kurtosis = information * (1 - 6 * chance * (1 - chance)) * variance**2 / 8
+        return top + math.log(width) + skew - kurtosis
     # With no successes the density ends in a cliff one unit of log odds wide, whatever its width
     # at the mode. The floor bounds the work for an sd in the hundreds.
     step = max(min(0.9 * width, 0.55 / sd), 0.005 * width) * (0.6 if fine else 1.0)

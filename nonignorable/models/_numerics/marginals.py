@@ -58,10 +58,9 @@ def ignorable(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
 
 
 @inner
-def _ratio(shapes: np.ndarray, at: int, x: float, y: float, m: float, z: float) -> float:
-    """Stasny's term at z + 1 positive nonrespondents over that at z, for a column of shapes."""
-    a, b, c1 = shapes[0, at], shapes[1, at], shapes[2, at]
-    d1, c0, d0 = shapes[3, at], shapes[4, at], shapes[5, at]
+def _ratio(shapes: tuple[float, ...], x: float, y: float, m: float, z: float) -> float:
+    """Stasny's term at z + 1 positive nonrespondents over that at z."""
+    a, b, c1, d1, c0, d0 = shapes
     left = m - z - 1
     above = (left + 1) * (a + (x + z)) * (d1 + z) * (c0 + d0 + (y + left))
     return above / ((z + 1) * (b + (y + left)) * (c1 + d1 + (x + z)) * (d0 + left))
@@ -75,26 +74,30 @@ def _log_sums(shapes: np.ndarray, cells: np.ndarray) -> np.ndarray:
     the columns and has no branch, so that the processor takes several at once.
     """
     x, y, m = cells
-    sums, excess = np.ones(shapes.shape[1]), np.zeros(shapes.shape[1])
+    a, b, c1, d1, c0, d0 = shapes[0], shapes[1], shapes[2], shapes[3], shapes[4], shapes[5]
+    sums, excess = np.ones(len(a)), np.zeros(len(a))
     for z in range(int(m) - 1, -1, -1):
         for at in range(len(sums)):
-            value, over = sums[at] * _ratio(shapes, at, x, y, m, float(z)), excess[at]
+            own = (a[at], b[at], c1[at], d1[at], c0[at], d0[at])
+            value, over = sums[at] * _ratio(own, x, y, m, float(z)), excess[at]
             lower = (value < 1) & (over > 0)
-            value, over = (value * _HUGE if lower else value), over - lower
-            value += over == 0
+            value, over = value * (_HUGE if lower else 1.0), over - (1.0 if lower else 0.0)
+            value += 1.0 if over == 0 else 0.0
             higher = value > _HUGE
-            sums[at], excess[at] = (value * (1 / _HUGE) if higher else value), over + higher
+            sums[at] = value * (1 / _HUGE if higher else 1.0)
+            excess[at] = over + (1.0 if higher else 0.0)
     return np.log(sums) + excess * math.log(_HUGE)
 
 
 @inner
-def _first_past(shapes: np.ndarray, at: int, cells: np.ndarray, log_sum: float) -> int:
+def _first_past(shapes: np.ndarray, cells: np.ndarray, log_sum: float) -> int:
     """The z at which the running sum of Stasny's terms, relative to the first, passes a value."""
     x, y, m = cells
+    a, b, c1, d1, c0, d0 = shapes
     offset, total, term, limit = 0.0, 1.0, 1.0, math.exp(log_sum)
     banked, z = -math.inf, 0
     while z < m and total <= limit:
-        term *= _ratio(shapes, at, x, y, m, float(z))
+        term *= _ratio((a, b, c1, d1, c0, d0), x, y, m, float(z))
         total += term
         z += 1
         if not 1e-100 < term < 1e100:
@@ -155,7 +158,7 @@ def stasny_latent(shapes: np.ndarray, cells: np.ndarray, uniforms: np.ndarray) -
         wholes = _log_sums(columns, cells[at])
         for row in range(len(shapes)):
             share = math.log(uniforms[row, at])
-            result[row, at] = _first_past(columns, row, cells[at], wholes[row] + share)
+            result[row, at] = _first_past(shapes[row], cells[at], wholes[row] + share)
     return result
 
 

@@ -3,14 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from nonignorable._errors import listing
 from nonignorable.data.bins import Bins
-from nonignorable.data.columns import label_text
+from nonignorable.data.columns import label_list
 from nonignorable.data.units import Units
-
-
-def _named(units: Units, which: np.ndarray) -> str:
-    return listing(map(label_text, units.areas[which]))
 
 
 def on_missing(units: Units, bins: Bins, shift: tuple[float, float]) -> list[str]:
@@ -27,10 +22,10 @@ def on_missing(units: Units, bins: Bins, shift: tuple[float, float]) -> list[str
         )
     notes = [
         f"{missing.sum():,} of {len(units):,} records have no outcome, in "
-        f"{_named(units, missing > 0)}. They are assumed to have {assumed}"
+        f"{label_list(units.areas[missing > 0])}. They are assumed to have {assumed}"
     ]
     if not responded.all():
-        names = _named(units, responded == 0)
+        names = label_list(units.areas[responded == 0])
         notes.append(
             f"Nobody responded in {names}: the estimates there are the model's predictions."
         )
@@ -68,7 +63,8 @@ def on_weights(units: Units, bins: Bins, posterior: xr.Dataset) -> list[str]:
         lost = np.abs(own[:, 1] / own.sum(axis=1) - binned[:, 1] / binned.sum(axis=1)) > sd
     if lost.any():
         notes.append(
-            f"In {_named(units, lost)}, putting the weights in bins moves the weighted share by "
-            "more than the posterior sd, so some selection bias may remain. Use more bins."
+            f"In {label_list(units.areas[lost])}, putting the weights in bins moves the "
+            "weighted share by more than the posterior sd, so some selection bias may remain. "
+            "Use more bins."
         )
     return notes

@@ -96,11 +96,11 @@ def prior_posterior(fit: Fit, var: str | None = None, *, areas: Areas = None) ->
     (axes,) = canvas.axes
     has_null = ratio or var in _PARAMETERS
     edges = _window(before, after, has_null)
-    style: dict[str, Any]
-    for values, which, style in (
+    curves: list[tuple[np.ndarray, str, dict[str, Any]]] = [
         (before, "prior", {"color": GREY, "ls": "--"}),
         (after, "posterior", {"color": BLUE, "ls": "-"}),
-    ):
+    ]
+    for values, which, style in curves:
         if np.ptp(values) == 0:
             if which == "posterior":
                 axes.axvline(values[0], lw=2, **style)

@@ -74,7 +74,7 @@ def residuals(result: Fit | pd.DataFrame, *, areas: Areas = None) -> Figure:
             axes.plot(x[which], value[which], ms=3, mew=0, alpha=alpha, rasterized=True, **style)
         as_percent(axes.xaxis)
         axes.set_ylabel(label)
-        spread.hist(seen["pit"], 10, (0, 1), color=BLUE, alpha=0.6)
+        spread.hist(seen["pit"], bins=10, range=(0, 1), color=BLUE, alpha=0.6)
         spread.axhline(len(seen) / 10, color="black", ls="--", lw=1)
         spread.set(xlabel="Place in the prediction (pit)", ylabel="Areas")
         canvas.key("Even spread", color="black", ls="--", lw=1)

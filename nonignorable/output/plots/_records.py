@@ -51,12 +51,12 @@ def weights(data: Units | Fit, *, areas: Areas = None) -> Figure:
     curves, by_area = canvas.axes
     # Areas are sampled at different rates, which says nothing of selection within one.
     relative = units.weight / mean_weight(np.ones(len(units)))[codes]
-    style: dict[str, Any]
-    for label, which, style in (
+    groups: list[tuple[str, np.ndarray, dict[str, Any]]] = [
         ("Positive", outcome == 1, {"color": RED, "ls": "-"}),
         ("Negative", outcome == 0, {"color": BLUE, "ls": "--"}),
         ("No outcome", np.isnan(outcome), {"color": GREY, "ls": ":"}),
-    ):
+    ]
+    for label, which, style in groups:
         if (values := relative[which & np.isin(codes, chosen)]).size:
             shares = np.linspace(0, 1, min(len(values), 1000) + 1)
             points = np.quantile(values, shares, method="closest_observation")
