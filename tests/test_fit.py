@@ -224,3 +224,11 @@ except KeyboardInterrupt:
             assert process.wait(timeout=60) == 42
         finally:
             process.kill()
+
+
+@pytest.mark.slow
+def test_nuts_on_a_posterior_with_two_modes_is_cautioned_against(ncs):
+    with pytest.warns((ni.EstimateWarning, ni.ConvergenceWarning)) as caught:
+        fit = ni.fit("stasny", ncs, sampler="nuts", draws=20, tune=50, seed=1)
+    assert any("several modes" in str(warning.message) for warning in caught)
+    assert "sampler='auto'" in fit.notes[-1]

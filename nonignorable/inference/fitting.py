@@ -82,7 +82,7 @@ def fit(
     ConvergenceWarning
         If the diagnostics fail.
     EstimateWarning
-        If an empirical Bayes optimum is flat or on the boundary.
+        If an empirical Bayes optimum is flat or on the boundary, or if NUTS may have lost a mode.
     """
     model = _as_model(model)
     settings = {
@@ -101,7 +101,7 @@ def fit(
     settings = {k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()}
     with using_cores(cores), progress_bar(progress) as report:
         result = run(model, data, settings, report)
-    for caution in empirical_bayes.cautions(result.optimum) if result.optimum else ():
+    for caution in _cautions(model, result.sampler, result.optimum):
         warn(caution, EstimateWarning)
     result.diagnostics._warn()
     return result
@@ -159,7 +159,7 @@ def run(model: Model, given: Data, settings: Mapping[str, Any], report: Report) 
             "Empirical Bayes treats the estimated hyperparameters as known, so its intervals are "
             "too narrow, most of all with few areas."
         )
-        notes += empirical_bayes.cautions(optimum)
+    notes += _cautions(model, sampler, optimum)
     return Fit(
         model=model,
         data=data,
@@ -171,6 +171,19 @@ def run(model: Model, given: Data, settings: Mapping[str, Any], report: Report) 
         notes=tuple(notes),
         versions=library_versions(),
     )
+
+
+def _cautions(model: Model, sampler: str, optimum: Optimum | None) -> list[str]:
+    """What may be wrong with a fit even if it passes its diagnostics."""
+    found = empirical_bayes.cautions(optimum) if optimum else []
+    if model._multimodal and sampler == "nuts":
+        found.append(
+            "This posterior can have several modes. NUTS seldom crosses between them, and if every "
+            "chain stays in one, the intervals are too narrow and no diagnostic need show it."
+            + " Use sampler='auto'."
+            * collapses(model)
+        )
+    return found
 
 
 def _all_fixed(model: Model, data: Data, fixed: Values) -> bool:

@@ -53,6 +53,7 @@ class Model(ABC):
     _reads: ClassVar[type[Counts] | type[Units]] = Counts
     _headline: ClassVar[str] = "p"  # What a summary shows unless told otherwise.
     _nuts_options: ClassVar[Mapping[str, Any]] = {}
+    _multimodal: ClassVar[bool] = False  # Whether NUTS may lose a mode of the posterior.
     _own_steps: ClassVar[bool] = False  # Whether "metropolis" means inference/model_steps.py.
     _laplace: ClassVar[bool] = False  # Whether "eb" may use inference/laplace.py.
 

@@ -55,6 +55,7 @@ class Stasny(CountModel):
 
     _betas = _AREA_VARIABLES
     _kernel = "stasny"
+    _multimodal = True
 
     def build(self, data: Any) -> pm.Model:
         model, (a, b, c1, d1, c0, d0) = self._begin(self.prepare(data))

@@ -103,7 +103,9 @@ def selection_sample(
         "population": population,
     }
     truth = {"p": p, "p_population": outcome.mean(axis=1), "p_sample": seen.mean(axis=1)}
+    units = Units(records, probability="probability")
+    units.notes = ("These records are synthetic.",)
     return Simulation(
-        Units(records, probability="probability"),
+        units,
         xr.Dataset({name: ("area", values) for name, values in truth.items()}, {"area": labels}),
     )
