@@ -109,6 +109,19 @@ def test_arrangement_matches_enumeration(table):
     assert read(Tilted(binned(table)).arrangement_curves, effects) == pytest.approx(exact, abs=1e-3)
 
 
+def test_arrangement_holds_at_steep_effects_where_newtons_steps_cycle():
+    zeros, ones = np.array([[0, 0, 1, 3, 1, 3, 1, 2, 5, 5], [5, 5, 4, 2, 4, 2, 4, 3, 0, 0]])
+    position = np.array([0, 0.063, 0.0891, 0.105, 0.1219, 0.1352, 0.166, 0.2325, 0.4468, 1])
+    effects = np.linspace(-80, 80, 3201)
+    ways = np.full((len(effects), 51), -np.inf)  # By the number of positives so far.
+    ways[:, 0] = 0
+    for x in np.repeat(position, zeros + ones):
+        ways[:, 1:] = np.logaddexp(ways[:, 1:], ways[:, :-1] + effects[:, None] * x)
+    family = np.array([[ones, zeros, 0 * ones, 0 * ones, position]])
+    exact = effects * (ones @ position) - ways[:, ones.sum()]
+    assert op.tabulate(family, effects[:, None], True)[:, 0] == pytest.approx(exact, abs=1e-6)
+
+
 def test_arrangement_matches_the_noncentral_hypergeometric_in_a_large_area():
     curves = Tilted(binned([[3000, 0, 2000], [900, 0, 1100]])).arrangement_curves
     effects = np.array([0.45, 0.6, 0.8])

@@ -65,7 +65,8 @@ def _peak(ones: np.ndarray, zeros: np.ndarray, offsets: np.ndarray) -> tuple[flo
     odds, (least, most) = math.log(all_ones / all_zeros), _extent(offsets)
     low, high = odds - most, odds - least
     v, curvature = odds - centre / (all_ones + all_zeros), 0.0
-    for _ in range(100):
+    last = math.inf
+    for _ in range(200):
         slope = curvature = 0.0
         for u in range(len(ones)):
             x = v + offsets[u]
@@ -78,9 +79,11 @@ def _peak(ones: np.ndarray, zeros: np.ndarray, offsets: np.ndarray) -> tuple[flo
         if slope * slope <= 1e-9 * curvature or high - low < 1e-12:
             break
         low, high = (v, high) if slope > 0 else (low, v)
-        v += slope / curvature
-        if not low < v < high:
-            v = (low + high) / 2
+        step = slope / curvature
+        # Newton's steps can settle into a cycle, so they must shrink briskly.
+        if not low < v + step < high or abs(step) > 0.8 * last:
+            step = (low + high) / 2 - v
+        v, last = v + step, abs(step)
     return v, curvature
 
 
