@@ -7,6 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import pandas as pd
 
 import nonignorable as ni
 
+SEEDS = (2, 3, 4)
 CORES = os.cpu_count() or 1
 REFERENCE = Path(__file__).parents[2] / "tests/reference/crime.json"
 CRIME = json.loads(REFERENCE.read_text())["posteriors"]
@@ -62,13 +64,15 @@ def library(model: str, data: str) -> dict:
     table, ready = data_named(data), ni.models.get(model)()
     _, first, _ = timed(lambda: ni.fit(ready, table, seed=1))
     finished = time.time()
-    fit, seconds, _ = timed(lambda: ni.fit(ready, table, seed=2))
+    fits, times, _ = zip(
+        *(timed(partial(ni.fit, ready, table, seed=s)) for s in SEEDS), strict=True
+    )
     return {
-        **quality([fit.idata.posterior["p"].values], model, data),
-        "seconds": seconds,
-        "compile": max(first - seconds, 0),
+        **quality([fit.idata.posterior["p"].values for fit in fits], model, data),
+        "seconds": np.median(times),
+        "compile": max(first - np.median(times), 0),
         "finished": finished,
-        "divergences": fit.diagnostics.divergences,
+        "divergences": max(fit.diagnostics.divergences for fit in fits),
     }
 
 
@@ -86,13 +90,14 @@ def pymc(model: str, data: str) -> dict:
 
     ready, compiling, _ = timed(compiled)
     options = {"chains": 4, "cores": CORES, "target_accept": direct_pymc.TARGET_ACCEPT}
-    trace, seconds, _ = timed(lambda: nutpie.sample(ready, seed=1, progress_bar=False, **options))
+    sample = partial(nutpie.sample, ready, progress_bar=False, **options)
+    traces, times, _ = zip(*(timed(partial(sample, seed=s)) for s in SEEDS), strict=True)
     return {
-        "finished": time.time(),
-        **quality([trace["posterior"]["p"].values], model, data),
-        "seconds": seconds,
+        "finished": time.time() - sum(times[1:]),
+        **quality([trace["posterior"]["p"].values for trace in traces], model, data),
+        "seconds": np.median(times),
         "compile": compiling,
-        "divergences": int(trace["sample_stats"]["diverging"].sum()),
+        "divergences": max(int(trace["sample_stats"]["diverging"].sum()) for trace in traces),
     }
 
 

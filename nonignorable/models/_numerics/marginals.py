@@ -16,9 +16,9 @@ from nonignorable.models._numerics.special import (
     kernel,
     log_add,
     log_beta,
-    log_beta_moment,
     log_gamma_scale,
     log_multinomial,
+    log_rising,
 )
 
 _HUGE = 1e140
@@ -42,18 +42,47 @@ def _coefficients(cells: np.ndarray) -> np.ndarray:
     return np.array([log_multinomial(x, y, m) for x, y, m in cells])
 
 
+@inner
+def _add_rising(totals: np.ndarray, sign: float, base: float, steps: np.ndarray) -> None:
+    """Add a log rising factorial for each area. Small counts recur, so theirs are remembered."""
+    known = np.full(min(len(steps), 1024), np.nan)
+    for at in range(len(steps)):
+        count = int(steps[at])
+        if count >= len(known):
+            totals[at] += sign * log_rising(base, steps[at])
+            continue
+        if math.isnan(known[count]):
+            known[count] = log_rising(base, steps[at])
+        totals[at] += sign * known[count]
+
+
+@inner
+def _add_moment(totals: np.ndarray, a: float, b: float, powers: Any) -> None:
+    """Add log E[x^ones (1 - x)^zeros] for x ~ Beta(a, b), given ones, zeros and their sum."""
+    _add_rising(totals, 1.0, a, powers[0])
+    _add_rising(totals, 1.0, b, powers[1])
+    _add_rising(totals, -1.0, a + b, powers[2])
+
+
+@inner
+def _powers(ones: np.ndarray, zeros: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return ones, zeros, ones + zeros
+
+
 @kernel
 def ignorable(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
     """Two beta-binomials. The shapes are those of p, then of the response rate."""
-    result = np.full((len(shapes), len(cells)), -np.inf)
-    coefficients = _coefficients(cells)
+    result, coefficients = np.empty((len(shapes), len(cells))), _coefficients(cells)
+    x, y, m = cells.T.copy()
+    outcome, response = _powers(x, y), _powers(x + y, m)
     for row in range(len(shapes)):
-        if _usable(shapes[row]):
+        usable = _usable(shapes[row])
+        for at in range(len(cells)):
+            result[row, at] = coefficients[at] if usable else -np.inf
+        if usable:
             a, b, c, d = shapes[row]
-            for at in range(len(cells)):
-                x, y, m = cells[at]
-                moments = log_beta_moment(a, b, x, y) + log_beta_moment(c, d, x + y, m)
-                result[row, at] = coefficients[at] + moments
+            _add_moment(result[row], a, b, outcome)
+            _add_moment(result[row], c, d, response)
     return result
 
 
@@ -122,16 +151,22 @@ def _stasny_area(shapes: np.ndarray, cells: np.ndarray) -> tuple[ridge.Area, flo
 @kernel
 def stasny(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
     """The shapes are those of p, then of the positives' and the negatives' response rates."""
-    result = np.full((len(shapes), len(cells)), -np.inf)
-    columns = shapes.T.copy()
+    result, columns = np.empty((len(shapes), len(cells))), shapes.T.copy()
+    coefficients = _coefficients(cells)
     for at in range(len(cells)):
-        x, y, m = cells[at]
-        rest = log_multinomial(x, y, m) + _log_sums(columns, cells[at])
+        sums = _log_sums(columns, cells[at])
         for row in range(len(shapes)):
-            if _usable(shapes[row]):
-                a, b, c1, d1, c0, d0 = shapes[row]
-                first = log_beta_moment(a, b, x, y + m) + log_beta_moment(c1, d1, x, 0.0)
-                result[row, at] = first + log_beta_moment(c0, d0, y, m) + rest[row]
+            result[row, at] = coefficients[at] + sums[row]
+    x, y, m = cells.T.copy()
+    outcome, positives, negatives = _powers(x, y + m), _powers(x, 0 * x), _powers(y, m)
+    for row in range(len(shapes)):
+        if _usable(shapes[row]):
+            a, b, c1, d1, c0, d0 = shapes[row]
+            _add_moment(result[row], a, b, outcome)
+            _add_moment(result[row], c1, d1, positives)
+            _add_moment(result[row], c0, d0, negatives)
+        else:
+            result[row] = -np.inf
     return result
 
 

@@ -21,6 +21,11 @@ RELATIVE_STEP = 1e-4
 """The step of central differences, as a share of each shape."""
 
 
+def _settings(shapes: np.ndarray, cells: np.ndarray) -> list[slice]:
+    """Pieces of the settings. However many the areas, a quick kernel takes several at once."""
+    return pieces(len(shapes), min(len(cells), 312))
+
+
 def _kernel(name: str) -> Any:
     return getattr(logit_normal if name.startswith("logit_normal") else marginals, name)
 
@@ -38,7 +43,7 @@ def evaluate(name: str, shapes: np.ndarray, cells: np.ndarray, fine: bool = Fals
     shapes, distinct = _arguments(shapes, distinct)
     run = _kernel(name)
     run(shapes[:0], distinct, fine)  # Any compiling happens here, where Ctrl-C can stop it.
-    parts = each(lambda rows: run(shapes[rows], distinct, fine), pieces(len(shapes), len(distinct)))
+    parts = each(lambda rows: run(shapes[rows], distinct, fine), _settings(shapes, distinct))
     return np.concatenate(parts)[:, back]
 
 
@@ -57,7 +62,7 @@ def latent_quantiles(shapes: np.ndarray, cells: np.ndarray, uniforms: np.ndarray
     shapes, cells, uniforms = _arguments(shapes, cells, uniforms)
     run = marginals.stasny_latent
     run(shapes[:0], cells, uniforms[:0])
-    parts = pieces(len(shapes), len(cells))
+    parts = _settings(shapes, cells)
     return np.concatenate(each(lambda rows: run(shapes[rows], cells, uniforms[rows]), parts))
 
 

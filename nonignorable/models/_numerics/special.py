@@ -46,12 +46,6 @@ def log_beta(a: float, b: float) -> float:
 
 
 @inner
-def log_beta_moment(a: float, b: float, ones: float, zeros: float) -> float:
-    """log E[x^ones (1 - x)^zeros] for x ~ Beta(a, b)."""
-    return log_rising(a, ones) + log_rising(b, zeros) - log_rising(a + b, ones + zeros)
-
-
-@inner
 def log_gamma_scale(nu: float) -> float:
     """log(nu^nu exp(-nu) / Gamma(nu)): the Gamma(nu, nu) density at 1."""
     if nu < 20:
