@@ -1,4 +1,4 @@
-"""The selection models on real data, and their bins and time on large synthetic samples.
+"""The selection models on real data, and the bias of binning in a large synthetic sample.
 
     python benchmarks/selection_real.py FOLDER
 
@@ -6,7 +6,6 @@ FOLDER holds nhis2003_persons.csv and pop_california_schools.csv.
 """
 
 import argparse
-import time
 from functools import partial
 from pathlib import Path
 
@@ -86,23 +85,11 @@ def binning():
         )
 
 
-def million():
-    seconds = {}
-    for label, sampled in [("compiling", 50), ("10,000", 833), ("1,000,000", 83_334)]:
-        units = ni.studies.selection_sample(1, sampled=sampled, population=10 * sampled).data
-        start = time.process_time()
-        fit = ni.fit("heterogeneous-selection", units, seed=1, cores=1)
-        seconds[label] = time.process_time() - start
-        print(f"{label}: {seconds[label]:.2f} CPU seconds. {fit.diagnostics}")
-    print(f"Ratio: {seconds['1,000,000'] / seconds['10,000']:.2f}")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--replicates", type=int, default=30)
     given = parser.parse_args()
     binning()
-    million()
     nhis(given.folder)
     schools(given.folder, given.replicates)

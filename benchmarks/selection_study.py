@@ -112,7 +112,8 @@ def main():
         bad, seconds = (fits["status"] != "ok").sum(), fits["seconds"].median()
         print(f"{name}: {bad} of {len(fits)} fits failed; median {seconds:.2f} CPU seconds")
         tables.append(beside_the_paper(study))
-    table = pd.concat(tables).loc[list(cells)]
+    table = pd.concat(tables)
+    table = table.loc[[name for name in cells if name in table.index]]
     print(table.to_string(float_format="{:.4f}".format, na_rep=""))
     if "HeS" in given.methods and not given.varied:
         verdicts(table)

@@ -1,6 +1,6 @@
-"""Shift against the known turnout, on awkward tables, and as the number of areas grows.
+"""Shift against the known turnout, and on awkward tables.
 
-    python benchmarks/shift.py turnout awkward scale
+    python benchmarks/shift.py turnout awkward
 
 `turnout` reads cces2016_turnout.csv from the folder in NONIGNORABLE_DATA. The other tables are
 synthetic. Times are CPU seconds; the first fit of each kind includes compiling.
@@ -82,13 +82,6 @@ def awkward() -> None:
         timed(f"{label}, follow-up", ni.models.Shift(), followed)
 
 
-def scale() -> None:
-    for areas in (10, 314, 3143):
-        sizes = np.random.default_rng(0).poisson(100, areas)
-        counts = ni.models.Shift().simulate(sizes, hyperparameters=KNOWN, seed=1).data
-        timed(f"{areas} areas", ni.models.Shift(), counts)
-
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["turnout", "awkward", "scale"]:
-        {"turnout": turnout, "awkward": awkward, "scale": scale}[part]()
+    for part in sys.argv[1:] or ["turnout", "awkward"]:
+        {"turnout": turnout, "awkward": awkward}[part]()
