@@ -56,6 +56,15 @@ def test_the_quick_rule_agrees_with_the_fine_one_however_prior_and_counts_confli
     np.testing.assert_allclose(quick, fine, rtol=0, atol=1e-5)
 
 
+def test_the_first_note_is_about_the_shift_even_if_reading_left_notes():
+    table = {"area": ["a", "b", "Total"], "sampled": [20, 30, 50], "responded": [15, 20, 35]}
+    with pytest.warns(ni.DataWarning):
+        counts = ni.Counts(table | {"positive": [5, 6, 11]})
+    notes = ni.fit(Shift(), counts, seed=1).notes
+    assert "only assumed" in notes[0]
+    assert counts.notes[0] in notes
+
+
 def test_the_posterior_agrees_with_importance_sampling():
     covariate = np.array([10.0, 40, 20, 60])
     fit = ni.fit(Shift("income", shift=(-1, 0.5)), table(SMALL, income=covariate), seed=1)

@@ -153,7 +153,8 @@ def run(model: Model, given: Data, settings: Mapping[str, Any], report: Report) 
 
     report("Checking the draws", 0.0)
     sampled = [variable.name for variable in declared.free_RVs]
-    notes = [*given.notes, *model.notes(data, posterior)]
+    # The model's come first: plots and reports quote the first note of Shift.
+    notes = [*model.notes(data, posterior), *given.notes]
     if optimum:
         notes.append(
             "Empirical Bayes treats the estimated hyperparameters as known, so its intervals are "
