@@ -223,7 +223,8 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
         f"{len(flagged(tables['Printed']))}. Median rho: {medians}."
     )
 
-    text, reason = section_4(run, fit, ours, synthetic), NO_COUNTS
+    text = section_4(run, fit, ours, synthetic) if len(counts) > 1 else {}
+    reason = NO_COUNTS
     if not synthetic:
         judge(run, fit, ours, runs)
         reason = "This needs the counts of all 51 states and, for a hyperparameter, a full run."

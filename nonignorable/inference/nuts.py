@@ -146,8 +146,13 @@ def sample(
     rng: np.random.Generator,
     report: Report,
 ) -> tuple[np.ndarray, xr.Dataset]:
-    """Return unconstrained points by chain and draw, and the sampler's statistics."""
+    """Return unconstrained points by chain and draw, and the sampler's statistics.
+
+    The options are nutpie's, and `thin`: the number of transitions for each draw kept.
+    """
     report("Compiling", 0.0)
+    options = {**DEFAULTS, **options}
+    thin = options.pop("thin", 1)
     done = [0.0]
 
     def note(states: list[Any]) -> None:
@@ -155,7 +160,7 @@ def sample(
 
     running = nutpie.sample(
         _for_nutpie(density),
-        draws=draws,
+        draws=draws * thin,
         chains=chains,
         cores=min(cores(), chains),
         seed=int(rng.integers(2**63)),
@@ -163,7 +168,7 @@ def sample(
         progress_bar=False,
         progress_callback=note,
         blocking=False,
-        **{**DEFAULTS, **options},
+        **options,
     )
     trace = None
     try:
@@ -174,9 +179,11 @@ def sample(
     except KeyboardInterrupt:
         running.cancel()
         raise
-    statistics = {
-        ours: (("chain", "draw"), trace["sample_stats"][theirs].values)
-        for theirs, ours in _STATISTICS.items()
-    }
-    points = trace["posterior"]["point"].values.reshape(chains, draws, density.size)
-    return points, xr.Dataset(statistics)
+    statistics = {}
+    for theirs, ours in _STATISTICS.items():
+        values = trace["sample_stats"][theirs].values.reshape(chains, draws, thin)
+        # Trouble in a transition that is not kept still counts.
+        kept = values.any(axis=-1) if values.dtype == bool else values[..., -1]
+        statistics[ours] = (("chain", "draw"), kept)
+    points = trace["posterior"]["point"].values.reshape(chains, draws, thin, density.size)
+    return points[:, :, -1].copy(), xr.Dataset(statistics)

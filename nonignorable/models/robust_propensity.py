@@ -120,7 +120,7 @@ class RobustPropensity(UnitModel):
         "like those who did."
     )
 
-    _nuts_options: ClassVar[dict[str, Any]] = {"tune": 500}
+    _nuts_options: ClassVar[dict[str, Any]] = {"tune": 500, "thin": 2}
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

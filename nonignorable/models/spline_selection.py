@@ -124,7 +124,7 @@ class SplineSelection(UnitModel):
         "regression."
     )
 
-    _nuts_options: ClassVar[dict[str, Any]] = {"tune": 500, "target_accept": 0.95}
+    _nuts_options: ClassVar[dict[str, Any]] = {"tune": 500, "target_accept": 0.95, "thin": 2}
 
     @staticmethod
     def _varies(term: frozenset[str]) -> bool:
