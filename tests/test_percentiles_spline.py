@@ -106,7 +106,8 @@ def test_a_negative_power_gives_percentiles_but_no_mean(children):
 
 
 def test_awkward_areas():
-    table = shared.awkward_areas(Spline)
+    # The response intercept mixes slowly beside an area with no respondents.
+    table = shared.awkward_areas(Spline, draws=2500)
     assert table.loc["=1+1", "sd"] > table.loc["NA", "sd"]
 
 
