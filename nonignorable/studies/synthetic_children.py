@@ -10,6 +10,7 @@ import xarray as xr
 from nonignorable._arguments import whole_number
 from nonignorable.data.units import Units
 from nonignorable.models.base import Simulation
+from nonignorable.studies.selection_sample import inclusion_probabilities, systematic_sample
 
 _NOTE = "These data are synthetic: they describe no real children or counties."
 _PROBS = (0.5, 0.85, 0.95)
@@ -141,13 +142,5 @@ def synthetic_children(
 
 def _draw(appeal: np.ndarray, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """A systematic sample in proportion to appeal, and the chances of those in it."""
-    chance, free = np.ones(len(appeal)), np.ones(len(appeal), dtype=bool)
-    while free.any():
-        chance[free] = appeal[free] * (size - (~free).sum()) / appeal[free].sum()
-        if chance.max() <= 1:
-            break
-        free &= chance < 1
-        chance[~free] = 1
-    chosen = np.searchsorted(np.cumsum(chance), rng.random() + np.arange(size))
-    chosen = np.minimum(chosen, len(appeal) - 1)
-    return chosen, chance[chosen]
+    chosen = systematic_sample(appeal, size, rng)
+    return chosen, inclusion_probabilities(appeal, size)[chosen]
