@@ -2,9 +2,9 @@
 
     python benchmarks/reading.py [--scale 0.1] [--only "units csv"]
 
-Each kind of file is read at a quarter of its size and at its full size, each in a new process.
-Linear growth gives ratios near 4, and quadratic growth 16. Time is CPU time, and memory is the
-rise in the process's peak; the second needs Linux or macOS.
+Each kind of file is read at a quarter of its size and at its full size, in turn, three times, each
+in a new process. Linear growth gives ratios near 4, and quadratic growth 16. Time is the least CPU
+time, and memory is the rise in the process's peak; the second needs Linux or macOS.
 """
 
 import argparse
@@ -113,14 +113,19 @@ def measure(small: str, path: str) -> None:
     print(json.dumps([time.process_time() - start, peak_megabytes() - before, result]))
 
 
-def cost(case: str, size: int, folder: Path) -> tuple[float, float, str]:
+def costs(case: str, sizes: list[int], folder: Path) -> list[list]:
+    """The seconds, megabytes and result of the quickest reading at each size."""
     *_, make, write = CASES[case]
     kind, ending = case.split()
-    small, path = (folder / f"{kind}-{name}.{ending}" for name in ("small", "large"))
-    write(make(200), small)
-    write(make(size), path)
-    command = [sys.executable, __file__, "--measure", str(small), str(path)]
-    return tuple(json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout))
+    paths = [folder / f"{kind}-{at}.{ending}" for at in range(1 + len(sizes))]
+    for size, path in zip([200, *sizes], paths, strict=True):
+        write(make(size), path)
+    command = [sys.executable, __file__, "--measure", paths[0]]
+    rounds = [
+        [json.loads(subprocess.check_output([*command, path])) for path in paths[1:]]
+        for _ in range(3)
+    ]
+    return [min(runs) for runs in zip(*rounds, strict=True)]
 
 
 def main() -> None:
@@ -136,7 +141,7 @@ def main() -> None:
         for case in options.only or CASES:
             grows, full = CASES[case][:2]
             size = int(full * options.scale)
-            quarter, whole = (cost(case, part, Path(name)) for part in (size // 4, size))
+            quarter, whole = costs(case, [size // 4, size], Path(name))
             if whole[2].startswith("refused"):
                 raise SystemExit(f"{case}: {whole[2]}")
             print(
@@ -146,7 +151,7 @@ def main() -> None:
                 flush=True,
             )
             if case == "units csv":
-                seconds, _, result = cost(case, full + 1000, Path(name))
+                seconds, _, result = costs(case, [full + 1000], Path(name))[0]
                 print(f"  {full + 1000:,} rows, after {seconds:.1f} s: {result}", flush=True)
 
 

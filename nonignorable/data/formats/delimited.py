@@ -14,12 +14,11 @@ from typing import Any
 
 from nonignorable._errors import DataError
 from nonignorable.data.formats.encoding import to_utf8
-from nonignorable.data.formats.grid import MARGIN, Grid, find_table
+from nonignorable.data.formats.grid import MARGIN, Grid, Line, find_table
 from nonignorable.data.formats.table import Table, Wanted
 from nonignorable.data.limits import MOST, check_shape
 
 _SEPARATORS = ",;\t|"
-_BATCH_CELLS = 50_000
 
 
 def read_delimited(file: Path, wanted: Wanted, encoding: str | None) -> Table:
@@ -30,7 +29,7 @@ def read_delimited(file: Path, wanted: Wanted, encoding: str | None) -> Table:
         check_shape(lines - 2 * MARGIN, 1)
     start = text[:1_000_000].decode(errors="ignore")
     separator = max(_SEPARATORS, key=lambda candidate: _fit(start, candidate, wanted))
-    grid = Grid.gather(_batches(text, separator))
+    grid = Grid.gather(_lines(text, separator))
     del text
     table = find_table(grid, wanted, separator)
     table.notes[:0] = notes
@@ -46,25 +45,19 @@ def _fit(start: str, separator: str, wanted: Wanted) -> tuple[int, int]:
     rows: list[list[str]] = []
     with suppress(csv.Error):
         rows.extend(islice(_reader(io.StringIO(start, newline=""), separator, False), MARGIN))
-    return Grid.gather([(rows, range(len(rows)))]).header(wanted)[:2]
+    return Grid.gather(enumerate(rows)).header(wanted)[:2]
 
 
-def _batches(text: bytes, separator: str) -> Iterator[tuple[list[list[str]], list[int]]]:
+def _lines(text: bytes, separator: str) -> Iterator[Line]:
     reader = _reader(io.TextIOWrapper(io.BytesIO(text), "utf-8", newline=""), separator, True)
-    rows, lines, cells, line = [], [], 0, 1
+    line = 1
     try:
         for row in reader:
-            rows.append(row)
-            lines.append(line)
+            yield line, row
             line = reader.line_num + 1
-            cells += len(row) + 1
-            if cells > _BATCH_CELLS:
-                yield rows, lines
-                rows, lines, cells = [], [], 0
     except csv.Error as error:
         raise DataError(
             f"Line {line} has a quotation mark that is not closed where its cell ends, or a cell "
             f"that is too long ({error}). Correct the line; if it is the last, the file may have "
             "been cut short."
         ) from None
-    yield rows, lines

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,10 @@ from nonignorable.data.limits import check_limit, check_shape
 MARGIN = 200
 """How many rows are searched for the header at the top, and for footnotes at the bottom."""
 
+type Line = tuple[int, list[str]]
+"""A row's line number and its cells."""
+
+_BATCH_CELLS = 50_000
 _NUMBER = re.compile(r"[+-]?[\d.,' ]*\d([eE][+-]?\d+)?")
 _SOURCE = re.compile(r"(data )?(sources?|notes?|footnotes?|quelle|fuente|fonte) ?(:|$)", re.I)
 _MARKED = re.compile(r"[*†‡§©¹²³]|```|#\s|[(\[]\w[)\]]\s|\w\)\s|[^\W\d][\w .()]*:(\s|$)")
@@ -42,15 +46,14 @@ class Grid:
     filled: np.ndarray
 
     @classmethod
-    def gather(cls, batches: Iterable[tuple[list[list[str]], Sequence[int]]]) -> "Grid":
-        """Pack batches of rows and their lines, so that few Python strings exist at a time."""
+    def gather(cls, rows: Iterable[Line]) -> "Grid":
+        """Pack rows in batches, so that few Python strings exist at a time."""
         cells = [pa.array([], pa.large_string())]
         widths, lines, filled = ([np.zeros(0, np.int64)] for _ in range(3))
         total = 0
-        for rows, numbers in batches:
-            packed = pa.array(rows, pa.large_list(pa.large_string()))
-            edges = packed.offsets.to_numpy()
-            cells.append(tidy(packed.flatten()))
+        for texts, ends, numbers in _batches(rows):
+            edges = np.array([0, *ends])
+            cells.append(tidy(pa.array(texts, pa.large_string())))
             so_far = np.r_[0, np.cumsum(pc.binary_length(cells[-1]).to_numpy() > 0)]
             widths.append(np.diff(edges))
             filled.append(np.diff(so_far[edges]))
@@ -81,6 +84,20 @@ class Grid:
         rows = rows[scores == scores.max()]
         at = rows[np.argmax(2 * self.filled[rows] > self.filled[rows].max())]
         return int(scores.max()), int(self.filled[at]), int(at)
+
+
+def _batches(rows: Iterable[Line]) -> Iterator[tuple[list[str], list[int], list[int]]]:
+    """Cells, each row's end among them, and lines. A list for each row would keep the GC busy."""
+    cells: list[str] = []
+    ends, lines = [], []
+    for line, row in rows:
+        cells += row
+        ends.append(len(cells))
+        lines.append(line)
+        if len(cells) + len(lines) > _BATCH_CELLS:
+            yield cells, ends, lines
+            cells, ends, lines = [], [], []
+    yield cells, ends, lines
 
 
 def find_table(

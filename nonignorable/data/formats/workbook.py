@@ -16,7 +16,7 @@ from openpyxl.utils.escape import unescape
 
 from nonignorable._errors import DataError, listing, unknown
 from nonignorable.data.columns import folded
-from nonignorable.data.formats.grid import MARGIN, Grid, find_table
+from nonignorable.data.formats.grid import MARGIN, Grid, Line, find_table
 from nonignorable.data.formats.table import Table, Wanted, opening
 from nonignorable.data.limits import check_limit
 
@@ -34,7 +34,7 @@ def read_workbook(file: Path, wanted: Wanted, sheet: str | None) -> Table:
             chosen, notes = _choose(book, wanted, sheet)
             formulas = _load(stream, values=False)[chosen.title] if has_formulas else None
             exact = bytearray()
-            grid = Grid.gather(_batches(chosen, formulas, exact, _LAST_ROW + 1))
+            grid = Grid.gather(_lines(chosen, formulas, exact, _LAST_ROW + 1))
     table = find_table(grid, wanted, exact=np.frombuffer(exact, dtype=bool))
     table.notes[:0] = notes
     return table
@@ -80,7 +80,7 @@ def _choose(book: Any, wanted: Wanted, name: str | None) -> tuple[Any, list[str]
         return sheets[name if name in sheets else alike[0]], []
     shown = [title for title in sheets if sheets[title].sheet_state == "visible"] or list(sheets)
     scores = {
-        title: Grid.gather(_batches(sheets[title], None, bytearray(), MARGIN)).header(wanted)[0]
+        title: Grid.gather(_lines(sheets[title], None, bytearray(), MARGIN)).header(wanted)[0]
         for title in shown
     }
     best = [title for title in shown if scores[title] == max(scores.values())]
@@ -99,12 +99,10 @@ def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
     return sheet.iter_rows()
 
 
-def _batches(
-    sheet: Any, formulas: Any, exact: bytearray, most: int
-) -> Iterator[tuple[list[list[str]], list[int]]]:
+def _lines(sheet: Any, formulas: Any, exact: bytearray, most: int) -> Iterator[Line]:
     """The sheet's rows as text. `exact` gains a byte for each cell: whether it is a fraction."""
     written = repeat(()) if formulas is None else _rows(formulas)
-    rows, lines, cells, after_gap = [], [], 0, False
+    after_gap = False
     for line, (row, source) in enumerate(islice(zip(_rows(sheet), written, strict=False), most), 1):
         if line > _LAST_ROW:
             raise ValueError(f"a sheet has at most {_LAST_ROW:,} rows")
@@ -120,14 +118,8 @@ def _batches(
         end = len(row)
         while end and row[end - 1].value is None:
             end -= 1
-        rows.append([_text(cell) for cell in row[:end]])
         exact.extend(isinstance(c.value, float) and not c.value.is_integer() for c in row[:end])
-        lines.append(line)
-        cells += end + 1
-        if cells > 50_000:
-            yield rows, lines
-            rows, lines, cells = [], [], 0
-    yield rows, lines
+        yield line, [_text(cell) for cell in row[:end]]
 
 
 def _text(cell: Any) -> str:
