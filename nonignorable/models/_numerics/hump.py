@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from nonignorable.models._numerics import trapezoid
+from nonignorable.models._numerics import lanes, trapezoid
 from nonignorable.models._numerics.special import inner, log_add
 
 type Hump = tuple[float, float, float, float, float, float, float]
@@ -38,10 +38,10 @@ def log_density(v: float, hump: Hump) -> float:
     return value
 
 
-@inner
-def _derivatives(v: float, hump: Hump) -> tuple[float, float, float, float]:
+@lanes.inlined
+def derivatives(odds: float, hump: Hump) -> tuple[float, float, float, float]:
+    """The log density's first four derivatives in v, where exp(v) is `odds`."""
     rise, fall, tilt, k, _, nu, sign = hump
-    odds = math.exp(v)
     excess = k * odds
     rest, rest_k = 1 / (1 + odds), 1 / (1 + excess)
     a1, b1 = odds * rest, excess * rest_k
@@ -66,7 +66,7 @@ def _mode(hump: Hump, v: float) -> tuple[float, float, float, float, float]:
     """Newton's method inside a shrinking bracket. Returns a point by the mode and its slopes."""
     low, high = -200.0, 200.0
     for _ in range(200):
-        d1, d2, d3, d4 = _derivatives(v, hump)
+        d1, d2, d3, d4 = derivatives(math.exp(v), hump)
         if d1 * d1 < -1e-4 * d2 or high - low < 1e-9:
             break
         if d1 > 0:
@@ -89,24 +89,35 @@ def _scale(second_derivative: float) -> float:
     return 1 / math.sqrt(max(-second_derivative, 0.0) + 1.0)
 
 
+@lanes.inlined
+def laplace(
+    d1: float, d2: float, d3: float, d4: float, hump: Hump, tolerance: float
+) -> tuple[float, float, bool]:
+    """From derivatives by the mode: Laplace's first correction, the curvature, and if they will do.
+
+    The error left is of the order of that correction's terms squared, like the trapezoid rule's.
+    """
+    shift = -d1 / d2
+    curvature = -(d2 + d3 * shift)
+    variance = 1 / curvature
+    kurtosis = d4 * variance * variance / 8
+    skew = 5 / 24 * (d3 * variance) * (d3 * variance) * variance
+    # Derivatives at the mode say nothing of a long flat tail, unless the hump towers over it.
+    towers = (d2 < -40) | ((d2 < -4) & (hump[0] > 3) & (hump[1] + hump[5] > 3))
+    good = towers & (curvature > 0) & (skew + abs(kurtosis) < 2 * tolerance)
+    return d1 * shift / 2 + skew + kurtosis, curvature, good
+
+
 @inner
 def log_integral(
     hump: Hump, start: float, tolerance: float, nodes: np.ndarray
 ) -> tuple[float, float]:
-    """The log of the hump's integral, and its mode, which makes a good next `start`.
-
-    A hump that is nearly Gaussian takes Laplace's approximation with its first correction,
-    whose error is of the order of that correction's terms squared, like the trapezoid rule's.
-    """
+    """The log of the hump's integral, and its mode, which makes a good next `start`."""
     v, d1, d2, d3, d4 = _mode(hump, start)
-    # Derivatives at the mode say nothing of a long flat tail, unless the hump towers over it.
-    if d2 < -40 or (d2 < -4 and min(hump[0], hump[1] + hump[5]) > 3):
-        shift = -d1 / d2
-        curvature = -(d2 + d3 * shift)
-        skew, kurtosis = 5 * d3 * d3 / (24 * curvature**3), d4 / (8 * curvature**2)
-        if skew + abs(kurtosis) < 2 * tolerance:
-            peak = log_density(v, hump) + d1 * shift / 2
-            return peak + 0.5 * math.log(2 * math.pi / curvature) + skew + kurtosis, v + shift
+    correction, curvature, good = laplace(d1, d2, d3, d4, hump, tolerance)
+    if good:
+        width = 0.5 * math.log(2 * math.pi / curvature)
+        return log_density(v, hump) + width + correction, v - d1 / d2
     return _integrate(hump, v, _scale(d2), tolerance, 0.0, nodes)[0], v
 
 

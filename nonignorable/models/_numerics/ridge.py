@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from nonignorable.models._numerics import hump, trapezoid
+from nonignorable.models._numerics import hump, sweep, trapezoid
 from nonignorable.models._numerics.special import expit, inner, log_add, log_beta
 
 type Area = tuple[float, float, float, float, float, float, float, float]
@@ -103,14 +103,21 @@ _draw = trapezoid.drawer(_log_density)
 
 
 @inner
-def _prepare(area: Area, work: np.ndarray) -> float:
-    """Fill the workspace's memory, and guess the width of the density of t."""
-    a, b, c1, d1, c0, d0, nu, missing = area
+def _prepare(area: Area, work: np.ndarray) -> None:
+    """Fill the workspace's memory."""
+    a, b, c1, d1, c0, d0, _, missing = area
     odds = (d0 + d1 + missing) / (c0 + c1)
     memory = work[3]
     memory[0], memory[1], memory[2] = math.log(a / b), math.log(b / a), math.log(odds)
     if missing <= _SHORT_SUM:
         memory[3], memory[4] = log_beta(a, b + missing), log_beta(b, a + missing)
+
+
+@inner
+def _width(area: Area) -> float:
+    """A guess at the width of the density of t."""
+    _, _, c1, d1, c0, d0, nu, missing = area
+    odds = (d0 + d1 + missing) / (c0 + c1)
     return 1 / math.sqrt(1 + (nu + 1 / (1 / (c1 + 1) + 1 / (c0 + 1))) * odds**2)
 
 
@@ -140,7 +147,12 @@ def _integrate_side(args: Any, width: float) -> tuple[float, Any]:
 @inner
 def log_integral(area: Area, tolerance: float, work: np.ndarray) -> float:
     """The log of the area's triple integral."""
-    width = _prepare(area, work)
+    width = _width(area)
+    if tolerance >= TOLERANCE:
+        swept = sweep.integrate(area, width, tolerance, work[0])[0]
+        if not math.isnan(swept):
+            return swept
+    _prepare(area, work)
     if _has_kink(area):
         below = _integrate_side((area, tolerance, work, -1.0), width)[0]
         return log_add(below, _integrate_side((area, tolerance, work, 1.0), width)[0])
@@ -150,9 +162,12 @@ def log_integral(area: Area, tolerance: float, work: np.ndarray) -> float:
 @inner
 def draw(area: Area, work: np.ndarray, rng: Any) -> tuple[float, float, float, float]:
     """Draw p, pi1, pi0 and pi1 / pi0 from the area's integrand."""
-    width = _prepare(area, work)
+    _prepare(area, work)
+    width = _width(area)
     side = -1.0 if _has_kink(area) else 0.0
-    mass, grid = _integrate_side((area, TOLERANCE, work, side), width)
+    mass, grid = sweep.integrate(area, width, TOLERANCE, work[0])
+    if math.isnan(mass):
+        mass, grid = _integrate_side((area, TOLERANCE, work, side), width)
     if side != 0:
         mass_above, grid_above = _integrate_side((area, TOLERANCE, work, 1.0), width)
         if rng.random() < expit(mass_above - mass):
