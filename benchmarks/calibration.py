@@ -21,19 +21,21 @@ import pytensor.tensor as pt
 import nonignorable as ni
 
 SIZES = [0, 3, 10, 20, 30, 50, 100, 300]
-# Each sampled area costs the expansion model a double integral at every proposal.
-EXPANSION_SIZES = [0, 0, 0, 0, 0, 0, 5, 50]
+# With little data the prior decides, so a mistake in it shows most clearly.
+SPARSE_SIZES = [0, 0, 0, 0, 0, 0, 5, 50]
 RECORDS = [5, 20, 40, 80, 200]
 # Quantile bins would make the prior depend on the data.
 WEIGHTS = (10, 15, 25, 40)
 REPLICATES = {
     "ignorable": 600,
     "unnormalised": 60,
-    "repeated": 60,
     "spline-selection": 20,
     "robust-propensity": 20,
 }
 """200 for the rest."""
+
+# Half the default draws suffice for the rest.
+DEFAULT_DRAWS = ("shift-follow-up", "repeated", "spline-selection", "robust-propensity")
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,9 @@ def calibrations() -> dict[str, tuple[ni.models.Model, Any]]:
     return {
         "ignorable": (models.Ignorable(), SIZES),
         "stasny": (models.Stasny(), SIZES),
-        "expansion": (models.Expansion(), EXPANSION_SIZES),
-        "unnormalised": (Unnormalised(), EXPANSION_SIZES),
+        "expansion": (models.Expansion(), SIZES),
+        "expansion-sparse": (models.Expansion(), SPARSE_SIZES),
+        "unnormalised": (Unnormalised(), SPARSE_SIZES),
         "shift": (models.Shift(), SIZES),
         "shift-follow-up": (models.Shift("x"), followed_up()),
         "homogeneous-selection": (models.HomogeneousSelection(bins=WEIGHTS), RECORDS),
@@ -149,7 +152,7 @@ def main() -> int:
         name: (recover if name in RECOVERIES else calibrate)(
             name,
             replicates=given.replicates or REPLICATES.get(name, 200),
-            settings={"draws": 1000 if name in RECOVERIES else 500},
+            settings={"draws": 1000 if name in DEFAULT_DRAWS else 500},
             folder=given.folder / name,
             workers=given.workers,
         )

@@ -45,14 +45,14 @@ def town(sizes, seed=1, missing=0.25):
     return frame, cells.to_frame(index=False).assign(N=500)
 
 
-def awkward_areas(kind, draws=1000, **options):
+def awkward_areas(kind, **options):
     """One unit; no respondents; identical outcomes; and an area that was not sampled."""
     frame, cells = town([40, 40, 40, 1, 10, 8, 30])
     frame.loc[frame["area"] == "07", "outcome"] = 11.0
     frame.loc[frame["area"] == "7", "outcome"] = np.nan
     frame.loc[frame["area"] == "1E3", "outcome"] = 12.0
     cells = pd.concat([cells, cells[:4].assign(area="=1+1")])
-    fit = checked_fit(kind("x", **options), ni.Units(frame), draws=draws)
+    fit = checked_fit(kind("x", **options), ni.Units(frame))
     table = ni.predict_quantiles(fit, cells, count="N", draws=500).set_index("area")
     assert table.index.tolist() == NAMES
     assert np.isfinite(table[ESTIMATES]).all(axis=None)

@@ -106,8 +106,7 @@ def test_a_negative_power_gives_percentiles_but_no_mean(children):
 
 
 def test_awkward_areas():
-    # The response intercept mixes slowly beside an area with no respondents.
-    table = shared.awkward_areas(Spline, draws=2500)
+    table = shared.awkward_areas(Spline)
     assert table.loc["=1+1", "sd"] > table.loc["NA", "sd"]
 
 

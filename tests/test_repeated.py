@@ -195,6 +195,11 @@ def test_one_area():
     assert fit.summary()["mean"].between(0.035, 0.065).all()
 
 
+def test_two_areas_pass_their_diagnostics():
+    frame = ni.datasets.hospitals("mds").to_frame().loc[[1, 2]].reset_index()
+    assert ni.fit(Repeated(), as_counts(frame), seed=1).diagnostics.ok
+
+
 def test_row_order_labels_and_dates_change_nothing():
     frame = ni.datasets.hospitals("mds").to_frame().reset_index().sample(frac=1, random_state=1)
     frame = frame.assign(area=frame["area"].map({1: "z", 2: "y", 3: "x"}))

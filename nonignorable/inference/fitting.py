@@ -274,6 +274,6 @@ def _sample(
         from nonignorable.inference import nuts  # Importing nutpie takes a second.
 
         chosen = {k: settings[k] for k in ("tune", "target_accept") if settings[k] is not None}
-        options = {**model._nuts_options, **chosen}
+        options = {**model._nuts_options(data), **chosen}
         points, statistics = nuts.sample(density, **size, options=options, rng=rng, report=report)
     return density.dataset(points), statistics

@@ -52,7 +52,6 @@ class Model(ABC):
 
     _reads: ClassVar[type[Counts] | type[Units]] = Counts
     _headline: ClassVar[str] = "p"  # What a summary shows unless told otherwise.
-    _nuts_options: ClassVar[Mapping[str, Any]] = {}
     _multimodal: ClassVar[bool] = False  # Whether NUTS may lose a mode of the posterior.
     _own_steps: ClassVar[bool] = False  # Whether "metropolis" means inference/model_steps.py.
     _laplace: ClassVar[bool] = False  # Whether "eb" may use inference/laplace.py.
@@ -98,6 +97,10 @@ class Model(ABC):
     def _sampler_for(self, data: Any) -> str:
         """What ``sampler="auto"`` means for these data."""
         return self.default_sampler
+
+    def _nuts_options(self, data: Any) -> dict[str, Any]:
+        """Where NUTS departs from its defaults for these data."""
+        return {}
 
     def _scores(self) -> str:
         """What `log_likelihood` is the likelihood of. Only models that agree can be compared."""

@@ -1,7 +1,7 @@
 """Nandram and Choi's expansion model: nonignorable, but centred on ignorable."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -61,7 +61,9 @@ class Expansion(CountModel):
     _kernel = "expansion"
     # The collapsed likelihood's gradient takes eleven quadratures for each area.
     _nuts_collapses = False
-    _nuts_options: ClassVar = {"target_accept": 0.99}
+
+    def _nuts_options(self, data: Any) -> dict[str, Any]:
+        return {"target_accept": 0.99}
 
     def default_priors(self) -> dict[str, Prior]:
         return {**super().default_priors(), "gamma_concentration": Prior("UniformShrinkage")}

@@ -1,8 +1,7 @@
 """A survey repeated over time, with strength borrowed across periods and across areas."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -74,12 +73,17 @@ class Repeated(Model):
     assumption = "Within an area and period, those who did not respond are like those who did."
 
     _laplace = True
-    _nuts_options: ClassVar[Mapping[str, Any]] = {"target_accept": 0.95}
 
     def __post_init__(self) -> None:
         if not isinstance(self.time, str) or self.time not in _LEAST_PERIODS:
             raise ValueError(unknown("time structure", self.time, _LEAST_PERIODS))
         super().__post_init__()
+
+    def _nuts_options(self, data: Any) -> dict[str, Any]:
+        # Two areas leave the intercept in a funnel whose width is area_sd.
+        if len(np.unique(Panel(data).cells[0][data.responded > 0])) == 2:
+            return {"target_accept": 0.99, "thin": 2}
+        return {"target_accept": 0.95}
 
     def default_priors(self) -> dict[str, Prior]:
         priors = {

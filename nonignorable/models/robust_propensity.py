@@ -1,7 +1,7 @@
 """Imputation within propensity cells, and prediction by ranks and kernel densities."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -120,8 +120,6 @@ class RobustPropensity(UnitModel):
         "like those who did."
     )
 
-    _nuts_options: ClassVar[dict[str, Any]] = {"tune": 500, "thin": 2}
-
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
@@ -142,6 +140,9 @@ class RobustPropensity(UnitModel):
         object.__setattr__(self, "df", df)
         object.__setattr__(self, "df_prior", prior)
         super().__post_init__()
+
+    def _nuts_options(self, data: Any) -> dict[str, Any]:
+        return {"tune": 500, "thin": 2}
 
     def default_priors(self) -> dict[str, Prior]:
         own = {"response_variance": Prior("UniformShrinkage")}

@@ -51,7 +51,6 @@ class SelectionModel(CollapsibleModel):
     default_sampler = "nuts"
     _reads = Units
     _own_steps = True
-    _nuts_options: ClassVar = {"tune": 300}
     _pool: ClassVar[str]
 
     def __post_init__(self) -> None:
@@ -72,6 +71,9 @@ class SelectionModel(CollapsibleModel):
     @property
     def _common(self) -> bool:
         return self._pool != "area"
+
+    def _nuts_options(self, data: Any) -> dict[str, Any]:
+        return {"tune": 300}
 
     def default_priors(self) -> dict[str, Prior]:
         if not self._pooled:

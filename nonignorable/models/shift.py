@@ -98,8 +98,7 @@ class Shift(CollapsibleModel):
         """The shift, if it is given exactly."""
         return self.shift[0] if isinstance(self.shift, tuple) and self.shift[1] == 0 else None
 
-    @property
-    def _nuts_options(self) -> dict[str, float]:  # type: ignore[override]
+    def _nuts_options(self, data: Any) -> dict[str, Any]:
         # The posterior has a steep wall where no nonrespondents could produce `overall`.
         return {"target_accept": 0.995 if self.overall else 0.95}
 

@@ -1,7 +1,7 @@
 """A spline regression by area, with response that depends on the outcome itself."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -124,11 +124,14 @@ class SplineSelection(UnitModel):
         "regression."
     )
 
-    _nuts_options: ClassVar[dict[str, Any]] = {"tune": 500, "target_accept": 0.95, "thin": 2}
-
     @staticmethod
     def _varies(term: frozenset[str]) -> bool:
         return len(term) == 1 and next(iter(term)).startswith(("hinge(", "bs("))
+
+    def _nuts_options(self, data: Any) -> dict[str, Any]:
+        # The response intercept mixes slowly beside an area with no respondents.
+        thin = 5 if self._silent_areas(data).any() else 2
+        return {"tune": 500, "target_accept": 0.95, "thin": thin}
 
     def default_priors(self) -> dict[str, Prior]:
         return {

@@ -203,6 +203,11 @@ class UnitModel(Model):
             table["direct"] = responded / sampled
         return table
 
+    @staticmethod
+    def _silent_areas(data: Units) -> np.ndarray:
+        """Which areas have no respondents."""
+        return area_sums(data.responded, data._codes, len(data.areas)) == 0
+
     def notes(self, data: Any, posterior: xr.Dataset) -> list[str]:
         layout, notes = self._setup(data).layout, []
         if len(data.areas) == 1:
@@ -212,8 +217,7 @@ class UnitModel(Model):
             )
         if data.responded.all():
             notes.append("Everyone responded, so nothing can be learned about nonrespondents.")
-        silent = area_sums(data.responded, data._codes, len(data.areas)) == 0
-        if silent.any():
+        if (silent := self._silent_areas(data)).any():
             notes.append(
                 f"Nobody responded in {label_list(data.areas[silent])}: the estimates there are "
                 "the model's predictions."
