@@ -10,11 +10,11 @@ time, and memory is the rise in the process's peak; the second needs Linux or ma
 import argparse
 import io
 import json
+import os
 import resource
 import subprocess
 import sys
 import tempfile
-import time
 import zipfile
 from pathlib import Path
 
@@ -105,16 +105,17 @@ def measure(small: str, path: str) -> None:
         )
 
     read(small)
-    start, before = time.process_time(), peak_megabytes()
+    start, before = os.times(), peak_megabytes()
     try:
         result = repr(read(path))
     except ni.DataError as error:
         result = f"refused: {str(error).partition(': ')[2]}"
-    print(json.dumps([time.process_time() - start, peak_megabytes() - before, result]))
+    own, system = np.subtract(os.times()[:2], start[:2])
+    print(json.dumps([own + system, peak_megabytes() - before, result, own]))
 
 
 def costs(case: str, sizes: list[int], folder: Path) -> list[list]:
-    """The seconds, megabytes and result of the quickest reading at each size."""
+    """Each size's quickest reading: seconds, megabytes, result, and seconds outside the kernel."""
     *_, make, write = CASES[case]
     kind, ending = case.split()
     paths = [folder / f"{kind}-{at}.{ending}" for at in range(1 + len(sizes))]
@@ -146,12 +147,13 @@ def main() -> None:
                 raise SystemExit(f"{case}: {whole[2]}")
             print(
                 f"{case}, {size:,} {grows}: {whole[0]:.1f} s and {whole[1]:,.0f} MB; over a "
-                f"quarter of the size, time x{whole[0] / quarter[0]:.1f} and memory "
+                f"quarter of the size, time x{whole[0] / quarter[0]:.1f} "
+                f"(x{whole[3] / max(quarter[3], 0.01):.1f} outside the kernel) and memory "
                 f"x{whole[1] / max(quarter[1], 1):.1f}",
                 flush=True,
             )
             if case == "units csv":
-                seconds, _, result = costs(case, [full + 1000], Path(name))[0]
+                seconds, _, result, _ = costs(case, [full + 1000], Path(name))[0]
                 print(f"  {full + 1000:,} rows, after {seconds:.1f} s: {result}", flush=True)
 
 
