@@ -11,7 +11,7 @@ imported on first use, so that work which needs no model never waits for PyMC.
 from importlib import import_module as _import_module
 from typing import Any as _Any
 
-from nonignorable._version import __version__
+from nonignorable.common.version import __version__
 
 _MODULES = {
     "datasets": "data.datasets",
@@ -21,10 +21,10 @@ _MODULES = {
 }
 
 _NAMES = {
-    "ConvergenceWarning": "_errors",
-    "DataError": "_errors",
-    "DataWarning": "_errors",
-    "EstimateWarning": "_errors",
+    "ConvergenceWarning": "common.errors",
+    "DataError": "common.errors",
+    "DataWarning": "common.errors",
+    "EstimateWarning": "common.errors",
     "Counts": "data.counts",
     "Units": "data.units",
     "read_counts": "data.reading",

@@ -7,7 +7,7 @@ mean plus a residual. Each kernel covers the domains of one area, for several po
 import numpy as np
 from numba import njit
 
-from nonignorable.models._units.kernel_density import Errors
+from nonignorable.models.records.continuous.kernel_density import Errors
 
 _FEW = 200  # A total of more units than this is taken to be normal.
 _GROUPS = 64

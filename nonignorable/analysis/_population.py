@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import DataError, listing
 from nonignorable.analysis.by_area import label_key
+from nonignorable.common.errors import DataError, listing
+from nonignorable.data import access
 from nonignorable.data.columns import Rows, as_frame, find_column, label_list
 from nonignorable.data.formula import Design
 from nonignorable.data.units import Units
-from nonignorable.models._units.records import area_bounds, group, rows_of
+from nonignorable.models.records.continuous.records import area_bounds, group, rows_of
 
 _RESULT_COLUMNS = (
     *("area", "prob", "threshold", "mean", "sd", "lower", "upper", "cv", "direct"),
@@ -100,7 +101,7 @@ class Population:
         new = found < 0
         found[new] = len(units.areas) + np.arange(new.sum())
         every_area = units.areas.append(areas[new]) if new.any() else units.areas
-        keys, levels = [np.concatenate([found[area], units._codes])], []
+        keys, levels = [np.concatenate([found[area], access.codes(units)])], []
         for name, column, own in zip(ours, theirs, labels, strict=True):
             levels.append(_ordered(rows.frame[column], own))
             codes, distinct = pd.factorize(sample.labels(name))

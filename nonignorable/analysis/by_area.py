@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nonignorable._errors import DataError, unknown
+from nonignorable.common.errors import DataError, unknown
+from nonignorable.data import access
 from nonignorable.data.columns import find_column, label_list, label_text
 from nonignorable.data.units import Data
 from nonignorable.inference.result import Fit
@@ -110,8 +111,8 @@ def per_area_numbers(data: Data, given: Any, role: str) -> np.ndarray:
 
 
 def _column(data: Data, name: str, role: str) -> pd.Series:
-    column = data._frame[find_column(data._frame, name, role)].reset_index(drop=True)
-    groups = column.groupby(data._codes)
+    column = access.frame(data)[find_column(access.frame(data), name, role)].reset_index(drop=True)
+    groups = column.groupby(access.codes(data))
     if (varies := (groups.nunique() > 1).to_numpy()).any():
         raise DataError(
             f"For {role}: column {column.name!r} takes several values within "
@@ -128,4 +129,4 @@ def named(data: Data, which: np.ndarray | list[int]) -> str:
 def sample_sizes(data: Data) -> np.ndarray:
     """How many were sampled in each area, over any periods."""
     sampled = getattr(data, "sampled", None)
-    return np.bincount(data._codes, sampled, len(data.areas)).astype(np.int64)
+    return np.bincount(access.codes(data), sampled, len(data.areas)).astype(np.int64)

@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable._arguments import check_prob, whole_number
-from nonignorable._errors import ConvergenceWarning, unknown, warn
-from nonignorable._progress import progress_bar
 from nonignorable.analysis import replicates
 from nonignorable.analysis.by_area import check_fit, label_key
 from nonignorable.analysis.display import Shown
+from nonignorable.common.arguments import check_prob, whole_number
+from nonignorable.common.errors import ConvergenceWarning, unknown, warn
+from nonignorable.common.progress import progress_bar
+from nonignorable.data import access
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data
 from nonignorable.inference.fitting import _as_model
 from nonignorable.inference.result import Fit
 from nonignorable.models.base import Model
-from nonignorable.models.unit_model import UnitModel
+from nonignorable.models.records.unit_model import UnitModel
 
 type Statistics = Mapping[str, Callable[[Any], float]]
 
@@ -213,13 +214,13 @@ def _quantities(data: Data) -> dict[str, np.ndarray]:
             found["follow_up"] = _ratio(data.followed_up_positive, data.followed_up)
         return found
 
-    codes, outcome = data._codes[data.responded], data.outcome[data.responded]
+    codes, outcome = access.codes(data)[data.responded], data.outcome[data.responded]
 
     def total(values: np.ndarray | None) -> np.ndarray:
         return np.bincount(codes, values, len(data.areas))
 
     mean = _ratio(total(outcome), total(None))
-    found = {"direct": mean, "response_rate": _ratio(total(None), np.bincount(data._codes))}
+    found = {"direct": mean, "response_rate": _ratio(total(None), np.bincount(access.codes(data)))}
     if data.weight is not None:
         weight = data.weight[data.responded]
         found["weighted_direct"] = _ratio(total(weight * outcome), total(weight))

@@ -7,7 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nonignorable._errors import (
+from nonignorable.analysis import leave_out, scores
+from nonignorable.analysis.by_area import check_fit, label_key
+from nonignorable.analysis.display import as_html, as_text
+from nonignorable.analysis.leave_out import Refit
+from nonignorable.analysis.scores import Lift, Score
+from nonignorable.common.errors import (
     ConvergenceWarning,
     DataError,
     EstimateWarning,
@@ -15,13 +20,9 @@ from nonignorable._errors import (
     unknown,
     warn,
 )
-from nonignorable._progress import Report, progress_bar
-from nonignorable._threads import using_cores
-from nonignorable.analysis import leave_out, scores
-from nonignorable.analysis.by_area import check_fit, label_key
-from nonignorable.analysis.display import as_html, as_text
-from nonignorable.analysis.leave_out import Refit
-from nonignorable.analysis.scores import Lift, Score
+from nonignorable.common.progress import Report, progress_bar
+from nonignorable.common.threads import using_cores
+from nonignorable.data import access
 from nonignorable.data.columns import label_list, label_text
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data, Units
@@ -189,7 +190,7 @@ def _observations(data: Data, columns: list[np.ndarray]) -> dict[tuple[str, ...]
     for at in (
         np.flatnonzero(data.sampled).tolist() if isinstance(data, Counts) else range(len(data))
     ):
-        rows.setdefault(keys[data._codes[at]] + periods[at], []).append(at)
+        rows.setdefault(keys[access.codes(data)[at]] + periods[at], []).append(at)
     table = np.column_stack(columns)
     return {key: table[at][np.lexsort(table[at].T[::-1])] for key, at in rows.items()}
 

@@ -10,9 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from nonignorable._arguments import check_prob
-from nonignorable._errors import DataError
-from nonignorable._threads import pieces
 from nonignorable.analysis.by_area import (
     AreaDraws,
     check_fit,
@@ -23,6 +20,10 @@ from nonignorable.analysis.by_area import (
     sample_sizes,
 )
 from nonignorable.classical.periods import Panel
+from nonignorable.common.arguments import check_prob
+from nonignorable.common.errors import DataError
+from nonignorable.common.threads import pieces
+from nonignorable.data import access
 from nonignorable.data.columns import label_list
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Units
@@ -126,7 +127,7 @@ def _sizes(fit: Fit, var: str, weights: ByArea | None) -> tuple[np.ndarray, str]
             # A weight that counts people is at least 1, and a sample has some above it.
             people = data.weight.min() >= 1 and data.weight.max() > 1
             source = "survey weights" if people else "relative weights"
-            return np.bincount(data._codes, data.weight)[:, None], source
+            return np.bincount(access.codes(data), data.weight)[:, None], source
     elif isinstance(data, Counts) and data.period is not None:
         return _by_period(data, data.sampled, absent=0.0), "sample size"
     return sample_sizes(data)[:, None], "sample size"
@@ -137,7 +138,7 @@ def _by_period(counts: Counts, by_row: np.ndarray, absent: float = np.nan) -> np
     if counts.period is None:
         return by_row[:, None]
     sizes = Panel(counts).grid(by_row, absent)
-    groups = pd.Series(by_row).groupby(counts._codes)
+    groups = pd.Series(by_row).groupby(access.codes(counts))
     # A period with no row has the area's size, provided that never changes.
     steady = groups.first().where(groups.nunique() == 1).to_numpy(dtype=float)
     sizes = np.where(np.isnan(sizes), steady[:, None], sizes)

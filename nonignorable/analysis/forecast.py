@@ -5,13 +5,13 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import DataError
 from nonignorable.classical.direct import direct
 from nonignorable.classical.periods import Panel
+from nonignorable.common.errors import DataError
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
-from nonignorable.models.repeated import Repeated
+from nonignorable.models.counts.repeated import Repeated
 
 
 def forecast(

@@ -15,14 +15,14 @@ import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import expit, logit
 
-from nonignorable._progress import Report, progress_bar
-from nonignorable._threads import using_cores
+from nonignorable.common.progress import Report, progress_bar
+from nonignorable.common.threads import using_cores
 from nonignorable.data.units import Data
 from nonignorable.inference import fitting, newton
 from nonignorable.inference.newton import EDGE, Objective
 from nonignorable.inference.result import Fit
-from nonignorable.models.count_model import cells
-from nonignorable.models.stasny import Stasny
+from nonignorable.models.counts.beta_family import cells
+from nonignorable.models.counts.stasny import Stasny
 
 _NEARLY_ZERO = 1e-9
 _STEP = 1e-4

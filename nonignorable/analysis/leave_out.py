@@ -7,9 +7,9 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from scipy.special import log_softmax
 
-from nonignorable._errors import DataError
-from nonignorable._progress import Report
 from nonignorable.analysis.by_area import check_fit, named, sample_sizes
+from nonignorable.common.errors import DataError
+from nonignorable.common.progress import Report
 from nonignorable.inference.fitting import run
 from nonignorable.inference.result import Fit
 

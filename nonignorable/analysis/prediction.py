@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable._arguments import check_prob, finite_numbers, whole_number
-from nonignorable._threads import each, pieces, using_cores
 from nonignorable.analysis import _finite
 from nonignorable.analysis._population import Area, Population
 from nonignorable.analysis.by_area import check_fit
+from nonignorable.common.arguments import check_prob, finite_numbers, whole_number
+from nonignorable.common.threads import each, pieces, using_cores
 from nonignorable.data.units import Units
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
-from nonignorable.models._units import transform
-from nonignorable.models._units.kernel_density import Errors
-from nonignorable.models.unit_model import UnitModel, flatten
+from nonignorable.models.records.continuous import transform
+from nonignorable.models.records.continuous.kernel_density import Errors
+from nonignorable.models.records.unit_model import UnitModel, flatten
 
 type Statistic = Callable[[Area, np.ndarray, np.ndarray, Errors, np.random.Generator], np.ndarray]
 """From an area, and by draw its sampled values, its cells' means and its residuals' distribution,

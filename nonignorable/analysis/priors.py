@@ -11,10 +11,10 @@ from arviz_stats.base import array_stats
 from pymc.model.transform.conditioning import remove_value_transforms
 from scipy.special import softmax
 
-from nonignorable._errors import ConvergenceWarning, listing, unknown, warn
-from nonignorable._progress import progress_bar
-from nonignorable._threads import using_cores
 from nonignorable.analysis.by_area import check_fit
+from nonignorable.common.errors import ConvergenceWarning, listing, unknown, warn
+from nonignorable.common.progress import progress_bar
+from nonignorable.common.threads import using_cores
 from nonignorable.inference import fitting
 from nonignorable.inference.density import Density
 from nonignorable.inference.idata import all_draws

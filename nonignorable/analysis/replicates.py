@@ -9,6 +9,7 @@ from pytensor.graph.traversal import ancestors
 
 from nonignorable.analysis.leave_out import take
 from nonignorable.classical.periods import Panel
+from nonignorable.data import access
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data
 from nonignorable.inference.idata import all_draws
@@ -87,10 +88,12 @@ def of_same_areas(fit: Fit, size: int, rng: np.random.Generator) -> Iterator[Dat
         on_unused_input="ignore",
     )
     rows = ... if counts.period is None else Panel(counts).cells
-    counts = counts._without_roles("followed_up", "followed_up_positive")
+    counts = access.without_roles(counts, "followed_up", "followed_up_positive")
     for values in _draws(fit, [variable.name for variable in held], size):
         drawn = draw(*map(np.asarray, values.values()))[rows]
         if drawn.ndim == 1:
-            yield counts._with(positive=drawn)
+            yield access.with_counts(counts, positive=drawn)
         else:
-            yield counts._with(positive=drawn[:, 0], responded=drawn[:, 0] + drawn[:, 1])
+            yield access.with_counts(
+                counts, positive=drawn[:, 0], responded=drawn[:, 0] + drawn[:, 1]
+            )

@@ -10,13 +10,14 @@ from scipy.interpolate import CubicSpline
 from scipy.special import expit, logit, logsumexp, softmax
 from scipy.stats import fisher_exact
 
-from nonignorable._errors import ConvergenceWarning, warn
-from nonignorable._progress import Report, progress_bar
-from nonignorable._threads import using_cores
 from nonignorable.analysis import leave_out
 from nonignorable.analysis.by_area import check_fit
 from nonignorable.analysis.display import Shown
 from nonignorable.analysis.leave_out import Refit
+from nonignorable.common.errors import ConvergenceWarning, warn
+from nonignorable.common.progress import Report, progress_bar
+from nonignorable.common.threads import using_cores
+from nonignorable.data import access
 from nonignorable.data.counts import Counts
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
@@ -146,8 +147,8 @@ def _predict(
     """
     responded, seen = counts.responded[areas], counts.positive[areas]
     if counts.followed_up is not None:  # It would tell of the area's own parameters.
-        counts = counts._with(
-            followed_up=0 * counts.sampled, followed_up_positive=0 * counts.sampled
+        counts = access.with_counts(
+            counts, followed_up=0 * counts.sampled, followed_up_positive=0 * counts.sampled
         )
     tried: list[np.ndarray] = []
     found: list[np.ndarray] = []
@@ -161,7 +162,7 @@ def _predict(
             positive = counts.positive.copy()
             positive[areas] = candidate
             tried.append(candidate)
-            found.append(log_chance(counts._with(positive=positive)))
+            found.append(log_chance(access.with_counts(counts, positive=positive)))
         return list(map(_distribution, np.transpose(tried), np.transpose(found), responded))
 
     latest = curves(first)

@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from nonignorable._errors import ConvergenceWarning, EstimateWarning, warn
-from nonignorable._progress import Report, progress_bar
-from nonignorable._threads import using_cores
 from nonignorable.analysis import leave_out
 from nonignorable.analysis.by_area import named, sample_sizes
 from nonignorable.analysis.display import Shown
 from nonignorable.analysis.leave_out import Refit
+from nonignorable.common.errors import ConvergenceWarning, EstimateWarning, warn
+from nonignorable.common.progress import Report, progress_bar
+from nonignorable.common.threads import using_cores
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 

@@ -14,18 +14,18 @@ import pandas as pd
 from scipy.optimize.elementwise import find_root
 from scipy.special import expit, logit
 
-from nonignorable._arguments import check_prob
-from nonignorable._errors import unknown
-from nonignorable._threads import pieces
 from nonignorable.classical.direct import direct
+from nonignorable.common.arguments import check_prob
+from nonignorable.common.errors import unknown
+from nonignorable.common.threads import pieces
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data
 from nonignorable.inference import fitting
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
-from nonignorable.models.count_model import draw_unseen
-from nonignorable.models.shift import Shift
+from nonignorable.models.counts.beta_family import draw_unseen
+from nonignorable.models.counts.shift import Shift
 
 SHIFTS = (-2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2)
 _VARIABLES = ("p", "p_sample", "p_population")

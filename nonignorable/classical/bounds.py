@@ -14,9 +14,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
-from nonignorable._arguments import check_prob
-from nonignorable._errors import DataError, listing, unknown
 from nonignorable.classical.direct import direct
+from nonignorable.common.arguments import check_prob
+from nonignorable.common.errors import DataError, listing, unknown
+from nonignorable.data import access
 from nonignorable.data.columns import Rows, label_text
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data, Units
@@ -276,7 +277,7 @@ def _assumed(counts: Counts, ratio: Ratio) -> Ends:
         for label, pair in ratio.items():
             if label not in places:
                 raise DataError(f"In ratio: {unknown('area', label, places)}")
-            rows = counts._codes == places[label]
+            rows = access.codes(counts) == places[label]
             low[rows], high[rows] = (end[rows] for end in _ends(counts, pair))
     elif ratio is not None:
         low, high = _ends(counts, ratio)
@@ -296,9 +297,11 @@ def _ends(counts: Counts, pair: Any) -> Ends:
 
     def end(given: Any, no_limit: float) -> np.ndarray:
         if isinstance(given, str):
-            if given not in counts._frame.columns:
-                raise DataError(f"In ratio: {unknown('column', given, counts._frame.columns)}")
-            numbers = Rows(counts._frame, counts._options["area"]).numbers(given)
+            if given not in access.frame(counts).columns:
+                raise DataError(
+                    f"In ratio: {unknown('column', given, access.frame(counts).columns)}"
+                )
+            numbers = Rows(access.frame(counts), access.options(counts)["area"]).numbers(given)
             return np.where(np.isnan(numbers), no_limit, numbers)
         if not (given is None or isinstance(given, Real)):
             raise ValueError(f"An end of ratio is a number, None or a column, not {given!r}.")

@@ -8,12 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from nonignorable._arguments import check_prob
-from nonignorable._errors import DataError, DataWarning, EstimateWarning, listing, unknown, warn
 from nonignorable.classical.components import ESTIMATORS
 from nonignorable.classical.overall import across_areas
 from nonignorable.classical.periods import Panel, by_area_and
 from nonignorable.classical.series import LEAST_PERIODS, Options, Row, Series, estimates
+from nonignorable.common.arguments import check_prob
+from nonignorable.common.errors import (
+    DataError,
+    DataWarning,
+    EstimateWarning,
+    listing,
+    unknown,
+    warn,
+)
+from nonignorable.data import access
 from nonignorable.data.columns import Rows, find_column, label_list
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data, Units
@@ -206,12 +214,14 @@ def _weights(counts: Counts, given: str | Mapping[Any, float] | None) -> np.ndar
     if given is None:
         return np.ones(len(counts.areas))
     if isinstance(given, str):
-        rows = Rows(counts._frame, counts._options["area"])
-        column = find_column(counts._frame, given, "weights")
+        rows = Rows(access.frame(counts), access.options(counts)["area"])
+        column = find_column(access.frame(counts), given, "weights")
         numbers = rows.numbers(column)
         rows.refuse(np.isnan(numbers), column, "is not a weight")
-        weights = numbers[np.unique(counts._codes, return_index=True)[1]]
-        rows.refuse(numbers != weights[counts._codes], column, "differs from the area's first row")
+        weights = numbers[np.unique(access.codes(counts), return_index=True)[1]]
+        rows.refuse(
+            numbers != weights[access.codes(counts)], column, "differs from the area's first row"
+        )
     elif isinstance(given, Mapping | pd.Series):
         if any(absent := [area not in given for area in counts.areas]):
             raise DataError(f"There is no weight for {label_list(counts.areas[absent])}.")

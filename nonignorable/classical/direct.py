@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from nonignorable._arguments import check_prob
+from nonignorable.common.arguments import check_prob
 from nonignorable.data.units import Data, Units
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import DataError, listing
+from nonignorable.common.errors import DataError, listing
+from nonignorable.data import access
 from nonignorable.data.counts import Counts
 
 _SPAN = re.compile(r"(\d{4})\s*[-/\u2013]\s*(\d{4}|\d{2})")
@@ -110,7 +111,7 @@ class Panel:
             raise DataError(f"The periods {listing(labels[same])} are the same time written twice.")
         order = np.argsort(times)
         self.periods, self.times = labels.take(order).rename("period"), times[order]
-        self.cells = (counts._codes, np.argsort(order)[codes])
+        self.cells = (access.codes(counts), np.argsort(order)[codes])
         self.shape = (len(counts.areas), len(times))
 
     def grid(self, values: np.ndarray, gap: float = 0) -> np.ndarray:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, gammaln, logsumexp, stdtr
 
-from nonignorable._arguments import whole_number
+from nonignorable.common.arguments import whole_number
+from nonignorable.data import access
 from nonignorable.data.bins import check_weighted, sort_into_bins
 from nonignorable.data.units import Units
 
@@ -128,7 +129,7 @@ def screen_weights(
     check_weighted(units, "screen_weights")
     assert units.weight is not None
     counts = sort_into_bins(units, whole_number("bins", bins, 2), common=not by_area).counts
-    index, codes = units.areas, units._codes
+    index, codes = units.areas, access.codes(units)
     if not by_area:
         index, codes, counts = pd.Index(["all"], name="area"), 0 * codes, counts.sum(axis=0)[None]
     seen = units.responded

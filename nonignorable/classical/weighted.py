@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from nonignorable._arguments import check_prob
-from nonignorable._errors import DataError, DataWarning, listing, warn
 from nonignorable.classical.direct import wilson
+from nonignorable.common.arguments import check_prob
+from nonignorable.common.errors import DataError, DataWarning, listing, warn
+from nonignorable.data import access
 from nonignorable.data.units import Units
 
 
@@ -19,8 +20,8 @@ def _pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def _domains(units: Units) -> np.ndarray:
     """Each record's row in ``units.counts()``."""
     if units.period is None:
-        return units._codes
-    return _pairs(units._codes, pd.factorize(units.period)[0])[0]
+        return access.codes(units)
+    return _pairs(access.codes(units), pd.factorize(units.period)[0])[0]
 
 
 def _variance(units: Units, domain: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -56,7 +57,9 @@ def hajek(units: Units) -> np.ndarray:
     domain = _domains(units)
     weight = units.responded * (1.0 if units.weight is None else units.weight)
     total = np.bincount(domain, weight)
-    return np.bincount(domain, weight * (units._binary() == 1)) / np.where(total, total, np.nan)
+    return np.bincount(domain, weight * (access.binary(units) == 1)) / np.where(
+        total, total, np.nan
+    )
 
 
 def weighted_direct(units: Units, *, prob: float = 0.95) -> pd.DataFrame:

@@ -11,8 +11,8 @@ from typing import Annotated, Any
 
 import typer
 
-from nonignorable._version import __version__
 from nonignorable.cli.common import BAD_INPUT, say
+from nonignorable.common.version import __version__
 
 _COMMANDS = ("fit", "models", "bounds", "sensitivity", "compare", "quantiles", "combine", "report")
 

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 from typer import Argument, Option
 
-from nonignorable._errors import unknown
-from nonignorable._files import check_writable
-from nonignorable._text import visible
+from nonignorable.common.errors import unknown
+from nonignorable.common.files import check_writable
+from nonignorable.common.text import visible
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -198,7 +198,7 @@ class Sampling:
         """Fit, and describe the fit on standard error, where a failure is shown once."""
         import warnings
 
-        from nonignorable._errors import ConvergenceWarning, EstimateWarning
+        from nonignorable.common.errors import ConvergenceWarning, EstimateWarning
         from nonignorable.inference.fitting import fit
 
         with warnings.catch_warnings():

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
-from nonignorable._errors import listing, unknown
 from nonignorable.cli.common import Input, Output, Sampling, make_model, say, with_groups
+from nonignorable.common.errors import listing, unknown
 
 if TYPE_CHECKING:
     from nonignorable.models.base import Model
@@ -49,9 +49,9 @@ def command(
     for each in models.values():
         each.prepare(data)  # A model that cannot read these data says so before any is fitted.
 
-    from nonignorable._progress import progress_bar
-    from nonignorable._threads import using_cores
     from nonignorable.analysis.comparison import ranked
+    from nonignorable.common.progress import progress_bar
+    from nonignorable.common.threads import using_cores
 
     fits = {label: sampling.fit(each, data, method=method) for label, each in models.items()}
     with using_cores(sampling.cores), progress_bar() as report:

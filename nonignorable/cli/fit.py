@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from nonignorable._files import check_writable
 from nonignorable.cli.common import Input, Output, Sampling, assignments, make_model, with_groups
+from nonignorable.common.files import check_writable
 
 
 def _setting(what: str) -> object:
@@ -34,7 +34,7 @@ def command(
     target: Output,
 ) -> None:
     """Estimate each area's proportion with an interval, beside the direct estimate."""
-    from nonignorable._arguments import check_prob
+    from nonignorable.common.arguments import check_prob
 
     check_prob(prob)
     if save is not None:

@@ -8,9 +8,10 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from nonignorable._errors import ConvergenceWarning
-from nonignorable._files import check_writable
 from nonignorable.cli.common import Input, Output, Sampling, assignments, make_model, with_groups
+from nonignorable.common.errors import ConvergenceWarning
+from nonignorable.common.files import check_writable
+from nonignorable.data import access
 
 
 def _named(what: str, kind: str = "COLUMN") -> object:
@@ -61,11 +62,11 @@ def command(
     target: Output,
 ) -> None:
     """Predict percentiles of a continuous outcome by area, beside the direct estimates."""
-    from nonignorable._arguments import check_prob
     from nonignorable.analysis import prediction
     from nonignorable.analysis._population import Population
+    from nonignorable.common.arguments import check_prob
     from nonignorable.data.reading import read_frame
-    from nonignorable.models.unit_model import UnitModel
+    from nonignorable.models.records.unit_model import UnitModel
 
     wanted = prediction.check_probs(_items(probs) or 0.5)
     check_prob(level, "level")
@@ -79,7 +80,7 @@ def command(
     design, domains = chosen._setup(units).layout.outcome, by or []
     table = read_frame(
         population,
-        units._options["area"],
+        access.options(units)["area"],
         expected=[*design.columns, *domains],
         encoding=source.encoding,
         decimal=source.decimal,

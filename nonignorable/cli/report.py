@@ -39,7 +39,7 @@ def command(
     """Write one self-contained page: what is missing, what is known, and what is assumed."""
     import warnings
 
-    from nonignorable._errors import ConvergenceWarning
+    from nonignorable.common.errors import ConvergenceWarning
 
     stated = {"shift": _numbers(shift, "--shift"), "overall": _numbers(overall, "--overall")}
     names = [name.strip() for text in model or () for name in text.split(",")]

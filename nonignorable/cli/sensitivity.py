@@ -29,10 +29,10 @@ def command(
     """Estimate each area across a range of assumptions about nonrespondents."""
     import warnings
 
-    from nonignorable._arguments import check_prob
-    from nonignorable._errors import ConvergenceWarning
     from nonignorable.analysis import sensitivity as analysis
-    from nonignorable.models.shift import Shift
+    from nonignorable.common.arguments import check_prob
+    from nonignorable.common.errors import ConvergenceWarning
+    from nonignorable.models.counts.shift import Shift
 
     check_prob(prob)
     if threshold is not None:

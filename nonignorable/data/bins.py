@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nonignorable._errors import DataError, listing
+from nonignorable.common.errors import DataError, listing
 from nonignorable.data.units import Units
 
 STATES = ("negative", "positive", "missing")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import DataError, listing, unknown
+from nonignorable.common.errors import DataError, listing, unknown
 from nonignorable.data.limits import check_limit, check_shape
 
 type AreaColumns = str | Sequence[str]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import DataError, DataWarning, listing, warn
+from nonignorable.common.errors import DataError, DataWarning, listing, warn
 from nonignorable.data.columns import (
     AreaColumns,
     Rows,

@@ -4,7 +4,7 @@ from pathlib import Path as _Path
 
 import pandas as _pd
 
-from nonignorable._errors import unknown as _unknown
+from nonignorable.common.errors import unknown as _unknown
 from nonignorable.data.counts import Counts as _Counts
 from nonignorable.data.reading import read_counts as _read_counts
 

@@ -13,7 +13,7 @@ import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 
-from nonignorable._errors import DataError, listing, unknown
+from nonignorable.common.errors import DataError, listing, unknown
 from nonignorable.data.columns import MISSING_WORDS, Rows, distinct_words
 
 

@@ -1,6 +1,6 @@
 """The largest input accepted. docs/input.md states the same figures."""
 
-from nonignorable._errors import DataError
+from nonignorable.common.errors import DataError
 
 MOST = {
     "areas": 100_000,

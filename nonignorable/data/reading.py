@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import DataError, DataWarning, warn
-from nonignorable._files import PathLike
+from nonignorable.common.errors import DataError, DataWarning, warn
+from nonignorable.common.files import PathLike
 from nonignorable.data.columns import find_column, find_roles, folded
 from nonignorable.data.counts import Counts
 from nonignorable.data.formats import labels as labelling

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import DataError
+from nonignorable.common.errors import DataError
 from nonignorable.data.columns import Rows, factorize, label_text
 
 _TOTAL = re.compile(r"\b(sub)?totals?\b", re.IGNORECASE)

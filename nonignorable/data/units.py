@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import DataError, DataWarning, listing, warn
+from nonignorable.common.errors import DataError, DataWarning, listing, warn
 from nonignorable.data.columns import (
     MISSING_WORDS,
     YES_NO,

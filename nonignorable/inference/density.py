@@ -15,8 +15,8 @@ from pytensor.compile import Mode
 from pytensor.graph import rewrite_graph, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
-from nonignorable._errors import listing
-from nonignorable._threads import pieces
+from nonignorable.common.errors import listing
+from nonignorable.common.threads import pieces
 from nonignorable.inference.graphs import compile_once
 
 # Batches make NumPy's overhead negligible, and interpreting the graph takes no compiler.

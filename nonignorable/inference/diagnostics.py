@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from nonignorable._errors import ConvergenceWarning, warn
+from nonignorable.common.errors import ConvergenceWarning, warn
 from nonignorable.inference import mixing
 
 MOST_RHAT = 1.01

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from nonignorable._errors import listing
-from nonignorable._progress import Report
+from nonignorable.common.errors import listing
+from nonignorable.common.progress import Report
 from nonignorable.inference import em, newton
 from nonignorable.inference.density import Density
 from nonignorable.inference.newton import EDGE, Objective

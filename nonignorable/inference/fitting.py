@@ -8,10 +8,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from nonignorable._arguments import whole_number
-from nonignorable._errors import EstimateWarning, unknown, warn
-from nonignorable._progress import Report, progress_bar
-from nonignorable._threads import using_cores
+from nonignorable.common.arguments import whole_number
+from nonignorable.common.errors import EstimateWarning, unknown, warn
+from nonignorable.common.progress import Report, progress_bar
+from nonignorable.common.threads import using_cores
 from nonignorable.data.units import Data
 from nonignorable.inference import empirical_bayes, metropolis
 from nonignorable.inference.density import Density

@@ -10,8 +10,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from nonignorable._progress import Report
-from nonignorable._threads import pieces
+from nonignorable.common.progress import Report
+from nonignorable.common.threads import pieces
 from nonignorable.inference import newton
 from nonignorable.inference.density import Density, _batched, without_checks
 from nonignorable.inference.empirical_bayes import _TIE, _flat, _to_edges

@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
-from nonignorable._progress import Report
-from nonignorable._threads import pieces
+from nonignorable.common.progress import Report
+from nonignorable.common.threads import pieces
 from nonignorable.inference import proposal
 from nonignorable.inference.density import Density
 

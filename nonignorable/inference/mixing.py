@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 from scipy.special import ndtri
 
-from nonignorable._threads import each, pieces
+from nonignorable.common.threads import each, pieces
 
 _inner = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 

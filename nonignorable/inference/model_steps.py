@@ -19,7 +19,7 @@ import xarray as xr
 from pymc.distributions.transforms import SimplexTransform
 from scipy.special import digamma
 
-from nonignorable._progress import Report
+from nonignorable.common.progress import Report
 from nonignorable.inference.density import Density, without_checks
 from nonignorable.inference.graphs import compile_once
 

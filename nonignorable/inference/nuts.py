@@ -18,8 +18,8 @@ import pytensor.tensor as pt
 import xarray as xr
 from nutpie.compile_pymc import CompiledPyMCModel, address_as_void_pointer
 
-from nonignorable._progress import Report
-from nonignorable._threads import cores
+from nonignorable.common.progress import Report
+from nonignorable.common.threads import cores
 from nonignorable.inference.density import Density, without_checks
 from nonignorable.inference.graphs import compile_once
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nonignorable._errors import unknown
-from nonignorable._files import PathLike
-from nonignorable._text import visible
-from nonignorable._version import __version__
+from nonignorable.common.errors import unknown
+from nonignorable.common.files import PathLike
+from nonignorable.common.text import visible
+from nonignorable.common.version import __version__
 from nonignorable.data.units import Data
 from nonignorable.inference import storage
 from nonignorable.inference.diagnostics import Diagnostics

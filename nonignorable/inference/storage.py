@@ -15,9 +15,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from nonignorable._errors import DataError, DataWarning, warn
-from nonignorable._files import PathLike, replacing
-from nonignorable._version import __version__
+from nonignorable.common.errors import DataError, DataWarning, warn
+from nonignorable.common.files import PathLike, replacing
+from nonignorable.common.version import __version__
+from nonignorable.data import access
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data, Units
 from nonignorable.inference.stored_frame import dataset_to_frame, frame_to_dataset
@@ -106,10 +107,10 @@ def write(
 ) -> None:
     """Write a fit atomically."""
     kind = "counts" if isinstance(data, Counts) else "units"
-    described = {"kind": kind, "options": data._options, "notes": data.notes}
+    described = {"kind": kind, "options": access.options(data), "notes": data.notes}
     whole = {**record, "model": model_spec(model), "data": described}
     tree = idata.copy()
-    tree[_TABLE] = xr.DataTree(frame_to_dataset(data._frame))
+    tree[_TABLE] = xr.DataTree(frame_to_dataset(access.frame(data)))
     tree.attrs = {
         **idata.attrs,
         "nonignorable_format": FORMAT,

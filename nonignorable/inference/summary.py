@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from nonignorable._arguments import check_prob
-from nonignorable._errors import unknown
+from nonignorable.common.arguments import check_prob
+from nonignorable.common.errors import unknown
 
 
 def summarise(draws: np.ndarray, index: pd.Index, prob: float, kind: str) -> pd.DataFrame:

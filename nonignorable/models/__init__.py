@@ -7,7 +7,7 @@ from nonignorable.models.registry import BUILT_IN as _BUILT_IN
 from nonignorable.models.registry import get, names, register
 
 _PLACES = ["base.Model", "base.CollapsibleModel", "base.Simulation", *_BUILT_IN.values()]
-_MODULE_OF = {place.split(".")[1]: place.split(".")[0] for place in _PLACES}
+_MODULE_OF = dict(place.rsplit(".", 1)[::-1] for place in _PLACES)
 
 __all__ = ["get", "names", "register", *_MODULE_OF]
 

@@ -10,8 +10,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from nonignorable._errors import DataError, unknown
 from nonignorable.classical.direct import direct
+from nonignorable.common.errors import DataError, unknown
+from nonignorable.data import access
 from nonignorable.data.columns import label_text
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data, Units
@@ -118,12 +119,14 @@ class Model(ABC):
 
     def _without(self, data: Any, area: int) -> Any:
         """The data with nothing observed in the area at this position, for a refit."""
-        kept = data._codes != area
+        kept = access.codes(data) != area
         if isinstance(data, Units):
-            return data._take(kept)
+            return access.take(data, kept)
         roles = ("sampled", "responded", "positive", "followed_up", "followed_up_positive")
         given = {role: getattr(data, role) for role in roles}
-        return data._with(**{role: v * kept for role, v in given.items() if v is not None})
+        return access.with_counts(
+            data, **{role: v * kept for role, v in given.items() if v is not None}
+        )
 
     def _held_out(self, data: Any, area: int, refitted: xr.Dataset) -> xr.DataArray | None:
         """One area's log likelihood at the draws of a fit to `_without(data, area)`."""

@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from nonignorable._errors import unknown
+from nonignorable.common.errors import unknown
 from nonignorable.models.uniform_shrinkage import UniformShrinkage
 
 _FROM_PYMC = (

@@ -3,21 +3,21 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from nonignorable._errors import unknown
+from nonignorable.common.errors import unknown
 
 if TYPE_CHECKING:
     from nonignorable.models.base import Model
 
 BUILT_IN = {
-    "ignorable": "ignorable.Ignorable",
-    "stasny": "stasny.Stasny",
-    "expansion": "expansion.Expansion",
-    "shift": "shift.Shift",
-    "homogeneous-selection": "homogeneous_selection.HomogeneousSelection",
-    "heterogeneous-selection": "heterogeneous_selection.HeterogeneousSelection",
-    "spline-selection": "spline_selection.SplineSelection",
-    "robust-propensity": "robust_propensity.RobustPropensity",
-    "repeated": "repeated.Repeated",
+    "ignorable": "counts.ignorable.Ignorable",
+    "stasny": "counts.stasny.Stasny",
+    "expansion": "counts.expansion.Expansion",
+    "shift": "counts.shift.Shift",
+    "homogeneous-selection": "records.homogeneous_selection.HomogeneousSelection",
+    "heterogeneous-selection": "records.heterogeneous_selection.HeterogeneousSelection",
+    "spline-selection": "records.spline_selection.SplineSelection",
+    "robust-propensity": "records.robust_propensity.RobustPropensity",
+    "repeated": "counts.repeated.Repeated",
 }
 
 _added: dict[str, type["Model"]] = {}
@@ -35,7 +35,7 @@ def get(name: str) -> type["Model"]:
     plain = name.casefold().replace("_", "").replace("-", "")
     for known, place in BUILT_IN.items():
         if plain == known.replace("-", ""):
-            module, attribute = place.split(".")
+            module, attribute = place.rsplit(".", 1)
             return getattr(import_module(f"nonignorable.models.{module}"), attribute)
     raise ValueError(unknown("model", name, names()))
 

@@ -5,9 +5,10 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import DataWarning
 from nonignorable.classical.bounds import bounds, cautious_intervals
 from nonignorable.classical.weighted import weighted_direct
+from nonignorable.common.errors import DataWarning
+from nonignorable.data import access
 from nonignorable.data.units import Data, Units
 
 
@@ -31,5 +32,8 @@ def limits(data: Data, prob: float = 0.95) -> pd.DataFrame:
 
 
 def _filled(units: Units, value: int) -> Units:
-    outcome = np.where(units.responded, units._binary(), value)
-    return Units(units._frame.assign(**{units._options["outcome"]: outcome}), **units._options)
+    outcome = np.where(units.responded, access.binary(units), value)
+    return Units(
+        access.frame(units).assign(**{access.options(units)["outcome"]: outcome}),
+        **access.options(units),
+    )

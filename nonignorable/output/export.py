@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import unknown
-from nonignorable._files import PathLike, check_writable, replacing
-from nonignorable._text import UNSHOWABLE, visible
-from nonignorable._version import __version__
+from nonignorable.common.errors import unknown
+from nonignorable.common.files import PathLike, check_writable, replacing
+from nonignorable.common.text import UNSHOWABLE, visible
+from nonignorable.common.version import __version__
 
 if TYPE_CHECKING:
     from nonignorable.inference.result import Fit

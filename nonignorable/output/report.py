@@ -8,17 +8,17 @@ from typing import Any
 
 import pandas as pd
 
-from nonignorable._arguments import check_prob
-from nonignorable._errors import ConvergenceWarning, warn
-from nonignorable._files import PathLike, check_writable, replacing
-from nonignorable._progress import progress_bar
-from nonignorable._threads import using_cores
 from nonignorable.analysis.sensitivity import check_threshold
+from nonignorable.common.arguments import check_prob
+from nonignorable.common.errors import ConvergenceWarning, warn
+from nonignorable.common.files import PathLike, check_writable, replacing
+from nonignorable.common.progress import progress_bar
+from nonignorable.common.threads import using_cores
 from nonignorable.data.units import Data
 from nonignorable.inference.result import Fit
-from nonignorable.output._report.findings import find
-from nonignorable.output._report.page import render
-from nonignorable.output._report.plan import Models, plan
+from nonignorable.output.page.findings import find
+from nonignorable.output.page.page import render
+from nonignorable.output.page.plan import Models, plan
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

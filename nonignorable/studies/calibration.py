@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from nonignorable._arguments import check_prob, whole_number
-from nonignorable._errors import listing
-from nonignorable._files import PathLike
+from nonignorable.common.arguments import check_prob, whole_number
+from nonignorable.common.errors import listing
+from nonignorable.common.files import PathLike
 from nonignorable.models.base import Model, Simulation, Values
 from nonignorable.studies import bands
 from nonignorable.studies.plan import Fitted, Plan, as_methods, as_variables

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nonignorable._errors import unknown
+from nonignorable.common.errors import unknown
 from nonignorable.inference import fitting
 from nonignorable.inference.storage import model_spec
 from nonignorable.models import registry

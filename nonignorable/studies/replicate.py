@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import ConvergenceWarning, unknown
-from nonignorable._threads import using_cores
-from nonignorable._version import __version__
+from nonignorable.common.errors import ConvergenceWarning, unknown
+from nonignorable.common.threads import using_cores
+from nonignorable.common.version import __version__
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 from nonignorable.models.base import Simulation

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from nonignorable._arguments import check_prob, whole_number
-from nonignorable._errors import EstimateWarning, unknown, warn
-from nonignorable._files import PathLike
-from nonignorable._progress import progress_bar
-from nonignorable._threads import cores
+from nonignorable.common.arguments import check_prob, whole_number
+from nonignorable.common.errors import EstimateWarning, unknown, warn
+from nonignorable.common.files import PathLike
+from nonignorable.common.progress import progress_bar
+from nonignorable.common.threads import cores
 from nonignorable.studies import store
 from nonignorable.studies import workers as pool
 from nonignorable.studies.plan import (

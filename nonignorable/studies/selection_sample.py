@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nonignorable._arguments import whole_number
-from nonignorable._errors import unknown
+from nonignorable.common.arguments import whole_number
+from nonignorable.common.errors import unknown
 from nonignorable.data.units import Units
 from nonignorable.models.base import Simulation
 

@@ -13,8 +13,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from nonignorable._errors import DataError
-from nonignorable._files import PathLike, replacing
+from nonignorable.common.errors import DataError
+from nonignorable.common.files import PathLike, replacing
 
 type Record = dict[str, Any]
 """One method's result on one replicate."""

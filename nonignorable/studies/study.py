@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import unknown
-from nonignorable._files import PathLike
+from nonignorable.common.errors import unknown
+from nonignorable.common.files import PathLike
 from nonignorable.studies import store
 
 _KEYS = ["scenario", "method", "replicate"]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nonignorable._arguments import whole_number
+from nonignorable.common.arguments import whole_number
 from nonignorable.data.units import Units
 from nonignorable.models.base import Simulation
 from nonignorable.studies.selection_sample import inclusion_probabilities, systematic_sample

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nonignorable._errors import listing, unknown
+from nonignorable.common.errors import listing, unknown
 from nonignorable.data.columns import label_text
 from nonignorable.inference.summary import summarise
 

@@ -12,7 +12,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from nonignorable._errors import DataError
+from nonignorable.common.errors import DataError
 from nonignorable.data.formats.encoding import to_utf8
 from nonignorable.data.formats.grid import MARGIN, Grid, Line, find_table
 from nonignorable.data.formats.table import Table, Wanted

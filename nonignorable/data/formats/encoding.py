@@ -4,7 +4,7 @@ import codecs
 import re
 from contextlib import suppress
 
-from nonignorable._errors import DataError
+from nonignorable.common.errors import DataError
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nonignorable._errors import DataError
+from nonignorable.common.errors import DataError
 from nonignorable.data.columns import LINE, folded
 from nonignorable.data.formats.table import Table, Wanted, as_text, tidy
 from nonignorable.data.limits import check_limit, check_shape

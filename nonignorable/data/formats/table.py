@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nonignorable._errors import DataError, listing
+from nonignorable.common.errors import DataError, listing
 
 _MOST_ASIDES = 5
 _PADDING = " \t\r\n\x00\x1a\u3000"

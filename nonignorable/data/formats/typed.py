@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from nonignorable._errors import DataError
+from nonignorable.common.errors import DataError
 from nonignorable.data.columns import as_frame
 from nonignorable.data.formats.table import Table, as_text, opening, tidy
 from nonignorable.data.limits import check_limit, check_shape

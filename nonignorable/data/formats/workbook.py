@@ -14,7 +14,7 @@ import numpy as np
 from openpyxl import load_workbook
 from openpyxl.utils.escape import unescape
 
-from nonignorable._errors import DataError, listing, unknown
+from nonignorable.common.errors import DataError, listing, unknown
 from nonignorable.data.columns import folded
 from nonignorable.data.formats.grid import MARGIN, Grid, Line, find_table
 from nonignorable.data.formats.table import Table, Wanted, opening

@@ -10,12 +10,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from nonignorable._errors import listing, unknown
 from nonignorable.analysis import sensitivity as analysis
 from nonignorable.analysis.by_area import check_fit
+from nonignorable.common.errors import listing, unknown
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
-from nonignorable.models.count_model import CountModel
+from nonignorable.models.counts.beta_family import CountModel
 from nonignorable.output.plots._canvas import (
     BLUE,
     GREY,

@@ -14,7 +14,7 @@ from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 from matplotlib.transforms import ScaledTranslation
 
-from nonignorable._text import visible
+from nonignorable.common.text import visible
 from nonignorable.data.columns import label_text
 
 # Okabe and Ito's colours. No two series differ by colour alone.

@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from nonignorable._errors import unknown
 from nonignorable.analysis.checks import Check, posterior_check
 from nonignorable.analysis.residuals import deleted_residuals
+from nonignorable.common.errors import unknown
 from nonignorable.inference.result import Fit
 from nonignorable.output.plots._canvas import (
     BLUE,

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from nonignorable._errors import DataError, listing
 from nonignorable.analysis.by_area import label_key
 from nonignorable.analysis.comparison import _by_name
+from nonignorable.common.errors import DataError, listing
+from nonignorable.data import access
 from nonignorable.data.units import Units
 from nonignorable.inference.result import Fit
 from nonignorable.output._limits import limits
@@ -239,7 +240,7 @@ def _in_period(fit: Fit, values: Any, period: Any, gap: float) -> np.ndarray:
     if period is None:
         return np.asarray(values)
     laid, rows = np.full(len(fit.data.areas), gap), np.asarray(fit.data.period == period)
-    laid[fit.data._codes[rows]] = np.asarray(values)[rows]
+    laid[access.codes(fit.data)[rows]] = np.asarray(values)[rows]
     return laid
 
 
@@ -251,5 +252,5 @@ def _bounds(fit: Fit, var: str, period: Any) -> dict[str, np.ndarray]:
 
 def _respondents(fit: Fit, period: Any) -> np.ndarray:
     if isinstance(fit.data, Units):
-        return np.bincount(fit.data._codes, fit.data.responded).astype(int)
+        return np.bincount(access.codes(fit.data), fit.data.responded).astype(int)
     return _in_period(fit, fit.data.responded, period, 0)

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import DataError
 from nonignorable.analysis.by_area import AreaDraws, check_fit, positions
 from nonignorable.classical.periods import Panel
+from nonignorable.common.errors import DataError
+from nonignorable.data import access
 from nonignorable.data.units import Data
 from nonignorable.inference.result import Fit
-from nonignorable.models.shift import Shift
+from nonignorable.models.counts.shift import Shift
 from nonignorable.output.plots._canvas import FAILED, name
 
 type Areas = Iterable[Any] | str | int | None
@@ -65,7 +66,7 @@ def by_area(
 def axis_name(fit: Fit, var: str) -> str:
     """A variable in words."""
     if var == "mean_sample":
-        return f"Mean of {name(fit.data._options['outcome'])} among everyone sampled"
+        return f"Mean of {name(access.options(fit.data)['outcome'])} among everyone sampled"
     return PROPORTIONS.get(var, name(var))
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from nonignorable._errors import DataError, unknown
+from nonignorable.common.errors import DataError, unknown
+from nonignorable.data import access
 from nonignorable.data.units import Units
 from nonignorable.inference.result import Fit
 from nonignorable.output.plots._canvas import (
@@ -38,7 +39,7 @@ def weights(data: Units | Fit, *, areas: Areas = None) -> Figure:
     units = data.data if isinstance(data, Fit) else data
     if not isinstance(units, Units) or units.weight is None:
         raise DataError("This plot needs unit records with weights, as in ni.Units(..., weight=).")
-    outcome, codes, chosen = units._binary(), units._codes, picked(units.areas, areas)
+    outcome, codes, chosen = access.binary(units), access.codes(units), picked(units.areas, areas)
 
     def mean_weight(which: np.ndarray) -> np.ndarray:
         count = np.bincount(codes, which)

@@ -1,0 +1,1 @@
+"""Errors, files, threads and other things that every layer needs."""

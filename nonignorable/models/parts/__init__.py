@@ -1,0 +1,1 @@
+"""The parts from which several models are built."""

@@ -1,0 +1,129 @@
+"""The one-dimensional integral to which an area's proportion and response rates both reduce.
+
+A hump is the tuple (rise, fall, tilt, k, log k, nu, sign). With l = log(1 + k exp(v)) and
+g = exp(sign * l), its log density on the real line is
+
+    rise * v - (rise + fall + tilt) * log(1 + exp(v)) + tilt * l + nu * (log g - g + 1),
+
+so `rise` and `fall` are the slopes of its two tails when nu = 0.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nonignorable.numerics import lanes, trapezoid
+from nonignorable.numerics.special import inner, log_add
+
+type Hump = tuple[float, float, float, float, float, float, float]
+
+
+@inner
+def log_density(v: float, hump: Hump) -> float:
+    """The hump's log density at v."""
+    rise, fall, tilt, k, log_k, nu, sign = hump
+    if v < 30:
+        odds = math.exp(v)
+        excess = k * odds
+        log_ratio = math.log1p(excess)
+        value = rise * v - (rise + fall + tilt) * math.log1p(odds) + tilt * log_ratio
+        if nu > 0:
+            value += nu * (log_ratio - excess if sign > 0 else excess / (1 + excess) - log_ratio)
+        return value
+    value = -fall * v + tilt * log_add(-v, log_k)
+    if nu > 0:
+        log_g = sign * log_add(0.0, v + log_k)
+        value += nu * (log_g - math.expm1(min(log_g, 600.0)))
+    return value
+
+
+@lanes.inlined
+def derivatives(odds: float, hump: Hump) -> tuple[float, float, float, float]:
+    """The log density's first four derivatives in v, where exp(v) is `odds`."""
+    rise, fall, tilt, k, _, nu, sign = hump
+    excess = k * odds
+    rest, rest_k = 1 / (1 + odds), 1 / (1 + excess)
+    a1, b1 = odds * rest, excess * rest_k
+    a2, b2 = a1 * rest, b1 * rest_k
+    a3, b3 = a2 * (rest - a1), b2 * (rest_k - b1)
+    a4, b4 = a2 * (1 - 6 * a2), b2 * (1 - 6 * b2)
+    total = rise + fall + tilt
+    slope = tilt - nu * (excess if sign > 0 else b1)
+    bend = -nu * (1 + excess if sign > 0 else rest_k)
+    return (
+        rise - total * a1 + slope * b1,
+        -total * a2 + slope * b2 + bend * b1 * b1,
+        -total * a3 + slope * b3 + bend * b1 * (3 * b2 + sign * b1 * b1),
+        -total * a4
+        + slope * b4
+        + bend * (4 * b1 * b3 + 3 * b2 * b2 + b1**2 * (6 * sign * b2 + b1**2)),
+    )
+
+
+@inner
+def _mode(hump: Hump, v: float) -> tuple[float, float, float, float, float]:
+    """Newton's method inside a shrinking bracket. Returns a point by the mode and its slopes."""
+    low, high = -200.0, 200.0
+    for _ in range(200):
+        d1, d2, d3, d4 = derivatives(math.exp(v), hump)
+        if d1 * d1 < -1e-4 * d2 or high - low < 1e-9:
+            break
+        if d1 > 0:
+            low = v
+        else:
+            high = v
+        step = -d1 / d2 if d2 < 0 else math.copysign(2.0, d1)
+        v += min(max(step, -2.0), 2.0)
+        if not low < v < high:
+            v = (low + high) / 2
+    return v, d1, d2, d3, d4
+
+
+_integrate = trapezoid.integrator(log_density)
+_draw = trapezoid.drawer(log_density)
+
+
+@inner
+def _scale(second_derivative: float) -> float:
+    return 1 / math.sqrt(max(-second_derivative, 0.0) + 1.0)
+
+
+@lanes.inlined
+def laplace(
+    d1: float, d2: float, d3: float, d4: float, hump: Hump, tolerance: float
+) -> tuple[float, float, bool]:
+    """From derivatives by the mode: Laplace's first correction, the curvature, and if they will do.
+
+    The error left is of the order of that correction's terms squared, like the trapezoid rule's.
+    """
+    shift = -d1 / d2
+    curvature = -(d2 + d3 * shift)
+    variance = 1 / curvature
+    kurtosis = d4 * variance * variance / 8
+    skew = 5 / 24 * (d3 * variance) * (d3 * variance) * variance
+    # Derivatives at the mode say nothing of a long flat tail, unless the hump towers over it.
+    towers = (d2 < -40) | ((d2 < -4) & (hump[0] > 3) & (hump[1] + hump[5] > 3))
+    good = towers & (curvature > 0) & (skew + abs(kurtosis) < 2 * tolerance)
+    return d1 * shift / 2 + skew + kurtosis, curvature, good
+
+
+@inner
+def log_integral(
+    hump: Hump, start: float, tolerance: float, nodes: np.ndarray
+) -> tuple[float, float]:
+    """The log of the hump's integral, and its mode, which makes a good next `start`."""
+    v, d1, d2, d3, d4 = _mode(hump, start)
+    correction, curvature, good = laplace(d1, d2, d3, d4, hump, tolerance)
+    if good:
+        width = 0.5 * math.log(2 * math.pi / curvature)
+        return log_density(v, hump) + width + correction, v - d1 / d2
+    return _integrate(hump, v, _scale(d2), tolerance, 0.0, nodes)[0], v
+
+
+@inner
+def draw(hump: Hump, start: float, tolerance: float, nodes: np.ndarray, rng: Any) -> float:
+    """Draw v from the hump."""
+    v, _, d2, _, _ = _mode(hump, start)
+    _, grid = _integrate(hump, v, _scale(d2), tolerance, 0.0, nodes)
+    return _draw(hump, grid, nodes, rng)

@@ -1,0 +1,281 @@
+"""Each count model's likelihood with the areas summed out, and the draws that restore them.
+
+Every kernel takes `shapes`, a row of prior shapes for each setting of the hyperparameters, and
+`cells`, a row of (positive, negative, missing) for each area. Results are by setting and area.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nonignorable.numerics import ridge, trapezoid
+from nonignorable.numerics.special import (
+    gammainc,
+    inner,
+    kernel,
+    log_add,
+    log_beta,
+    log_gamma_scale,
+    log_multinomial,
+    log_rising,
+)
+
+_HUGE = 1e140
+
+
+def is_large(cells: np.ndarray) -> np.ndarray:
+    """Which areas' Stasny likelihoods are quicker by quadrature than by the sum, and as sure."""
+    return (cells[:, 2] > 4000) & (cells[:, 0] + cells[:, 1] > 100)
+
+
+@inner
+def _usable(shapes: np.ndarray) -> bool:
+    for shape in shapes:  # noqa: SIM110 (Numba has no generator expressions)
+        if not 1e-60 < shape < 1e60:
+            return False
+    return True
+
+
+@inner
+def _coefficients(cells: np.ndarray) -> np.ndarray:
+    return np.array([log_multinomial(x, y, m) for x, y, m in cells])
+
+
+@inner
+def _add_rising(totals: np.ndarray, sign: float, base: float, steps: np.ndarray) -> None:
+    """Add a log rising factorial for each area. Small counts recur, so theirs are remembered."""
+    known = np.full(min(len(steps), 1024), np.nan)
+    for at in range(len(steps)):
+        count = int(steps[at])
+        if count >= len(known):
+            totals[at] += sign * log_rising(base, steps[at])
+            continue
+        if math.isnan(known[count]):
+            known[count] = log_rising(base, steps[at])
+        totals[at] += sign * known[count]
+
+
+@inner
+def _add_moment(totals: np.ndarray, a: float, b: float, powers: Any) -> None:
+    """Add log E[x^ones (1 - x)^zeros] for x ~ Beta(a, b), given ones, zeros and their sum."""
+    _add_rising(totals, 1.0, a, powers[0])
+    _add_rising(totals, 1.0, b, powers[1])
+    _add_rising(totals, -1.0, a + b, powers[2])
+
+
+@inner
+def _powers(ones: np.ndarray, zeros: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return ones, zeros, ones + zeros
+
+
+@kernel
+def ignorable(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
+    """Two beta-binomials. The shapes are those of p, then of the response rate."""
+    result, coefficients = np.empty((len(shapes), len(cells))), _coefficients(cells)
+    x, y, m = cells.T.copy()
+    outcome, response = _powers(x, y), _powers(x + y, m)
+    for row in range(len(shapes)):
+        usable = _usable(shapes[row])
+        for at in range(len(cells)):
+            result[row, at] = coefficients[at] if usable else -np.inf
+        if usable:
+            a, b, c, d = shapes[row]
+            _add_moment(result[row], a, b, outcome)
+            _add_moment(result[row], c, d, response)
+    return result
+
+
+@inner
+def _ratio(shapes: tuple[float, ...], x: float, y: float, m: float, z: float) -> float:
+    """Stasny's term at z + 1 positive nonrespondents over that at z."""
+    a, b, c1, d1, c0, d0 = shapes
+    left = m - z - 1
+    above = (left + 1) * (a + (x + z)) * (d1 + z) * (c0 + d0 + (y + left))
+    return above / ((z + 1) * (b + (y + left)) * (c1 + d1 + (x + z)) * (d0 + left))
+
+
+@inner
+def _log_sums(shapes: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """For each column of shapes, the log of the sum of Stasny's terms over the term at z = 0.
+
+    Horner's rule never underflows, and counts its overflows in `excess`. The inner loop runs over
+    the columns and has no branch, so that the processor takes several at once.
+    """
+    x, y, m = cells
+    a, b, c1, d1, c0, d0 = shapes[0], shapes[1], shapes[2], shapes[3], shapes[4], shapes[5]
+    sums, excess = np.ones(len(a)), np.zeros(len(a))
+    for z in range(int(m) - 1, -1, -1):
+        for at in range(len(sums)):
+            own = (a[at], b[at], c1[at], d1[at], c0[at], d0[at])
+            value, over = sums[at] * _ratio(own, x, y, m, float(z)), excess[at]
+            lower = (value < 1) & (over > 0)
+            value, over = value * (_HUGE if lower else 1.0), over - (1.0 if lower else 0.0)
+            value += 1.0 if over == 0 else 0.0
+            higher = value > _HUGE
+            sums[at] = value * (1 / _HUGE if higher else 1.0)
+            excess[at] = over + (1.0 if higher else 0.0)
+    return np.log(sums) + excess * math.log(_HUGE)
+
+
+@inner
+def _first_past(shapes: np.ndarray, cells: np.ndarray, log_sum: float) -> int:
+    """The z at which the running sum of Stasny's terms, relative to the first, passes a value."""
+    x, y, m = cells
+    a, b, c1, d1, c0, d0 = shapes
+    offset, total, term, limit = 0.0, 1.0, 1.0, math.exp(log_sum)
+    banked, z = -math.inf, 0
+    while z < m and total <= limit:
+        term *= _ratio((a, b, c1, d1, c0, d0), x, y, m, float(z))
+        total += term
+        z += 1
+        if not 1e-100 < term < 1e100:
+            banked = log_add(banked, offset + math.log(total))
+            offset, total, term = offset + math.log(term), 0.0, 1.0
+            if banked > log_sum:
+                break
+            limit = math.exp(log_sum - offset + math.log1p(-math.exp(banked - log_sum)))
+    return z
+
+
+@inner
+def _stasny_area(shapes: np.ndarray, cells: np.ndarray) -> tuple[ridge.Area, float]:
+    a, b = ridge.in_range(shapes[0], shapes[1])
+    c1, d1 = ridge.in_range(shapes[2], shapes[3])
+    c0, d0 = ridge.in_range(shapes[4], shapes[5])
+    x, y, m = cells
+    constant = -log_beta(a, b) - log_beta(c1, d1) - log_beta(c0, d0)
+    return (a + x, b + y, c1 + x, d1, c0 + y, d0, 0.0, m), constant
+
+
+@kernel
+def stasny(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
+    """The shapes are those of p, then of the positives' and the negatives' response rates."""
+    result, columns = np.empty((len(shapes), len(cells))), shapes.T.copy()
+    coefficients = _coefficients(cells)
+    for at in range(len(cells)):
+        sums = _log_sums(columns, cells[at])
+        for row in range(len(shapes)):
+            result[row, at] = coefficients[at] + sums[row]
+    x, y, m = cells.T.copy()
+    outcome, positives, negatives = _powers(x, y + m), _powers(x, 0 * x), _powers(y, m)
+    for row in range(len(shapes)):
+        if _usable(shapes[row]):
+            a, b, c1, d1, c0, d0 = shapes[row]
+            _add_moment(result[row], a, b, outcome)
+            _add_moment(result[row], c1, d1, positives)
+            _add_moment(result[row], c0, d0, negatives)
+        else:
+            result[row] = -np.inf
+    return result
+
+
+@kernel
+def stasny_large(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
+    """The same likelihood as `stasny`, at a cost that does not grow with the counts."""
+    result = np.full((len(shapes), len(cells)), -np.inf)
+    coefficients, work = _coefficients(cells), ridge.workspace()
+    tolerance = ridge.FINE_TOLERANCE if fine else ridge.TOLERANCE
+    for row in range(len(shapes)):
+        if _usable(shapes[row]):
+            for at in range(len(cells)):
+                area, constant = _stasny_area(shapes[row], cells[at])
+                integral = ridge.log_integral(area, tolerance, work)
+                result[row, at] = coefficients[at] + constant + integral
+    return result
+
+
+@kernel
+def stasny_latent(shapes: np.ndarray, cells: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    """The quantiles, at `uniforms`, of the number of positives among the nonrespondents."""
+    result, columns = np.empty(uniforms.shape), shapes.T.copy()
+    for at in range(len(cells)):
+        wholes = _log_sums(columns, cells[at])
+        for row in range(len(shapes)):
+            share = math.log(uniforms[row, at])
+            result[row, at] = _first_past(shapes[row], cells[at], wholes[row] + share)
+    return result
+
+
+@kernel
+def stasny_large_draws(shapes: np.ndarray, cells: np.ndarray, rng: Any) -> np.ndarray:
+    """Draw p, the two response rates and their ratio, along the last axis."""
+    result, work = np.empty((len(shapes), len(cells), 4)), ridge.workspace()
+    for row in range(len(shapes)):
+        for at in range(len(cells)):
+            area = _stasny_area(shapes[row], cells[at])[0]
+            result[row, at] = ridge.draw(area, work, rng)
+    return result
+
+
+@inner
+def _expansion_shapes(shapes: np.ndarray) -> tuple[float, float, float, float, float]:
+    a, b = ridge.in_range(shapes[0], shapes[1])
+    c, d = ridge.in_range(shapes[2], shapes[3])
+    return a, b, c, d, min(max(shapes[4], ridge.SMALLEST_SHAPE), ridge.LARGEST_CONCENTRATION)
+
+
+@inner
+def _kept_density(v: float, args: Any) -> float:
+    """The prior of v = log((1 - pi) / pi), times the chance that gamma is below 1 / pi."""
+    c, d, nu = args
+    softplus = math.log1p(math.exp(-abs(v)))
+    prior = (d * v if v < 0 else -c * v) - (c + d) * softplus
+    return prior + math.log(gammainc(nu, nu * (1 + math.exp(min(v, 600.0))), 0))
+
+
+_integrate_kept = trapezoid.integrator(_kept_density)
+
+
+@inner
+def _log_kept(c: float, d: float, nu: float, nodes: np.ndarray) -> float:
+    # Every area shares this term, so its error is multiplied: hence the tight tolerance.
+    scale = 1 / math.sqrt(1 + c * d / (c + d))
+    kept = _integrate_kept((c, d, nu), math.log(d / c), scale, 1e-5, 0.0, nodes)[0]
+    return kept - log_beta(c, d)
+
+
+@kernel
+def expansion_normaliser(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
+    """log Pr(gamma * pi < 1) before truncation, from the shapes of pi and nu, for each area."""
+    result, nodes = np.full((len(shapes), len(cells)), np.inf), np.empty(trapezoid.NODES)
+    for row in range(len(shapes)):
+        if _usable(shapes[row]):
+            c, d = ridge.in_range(shapes[row, 0], shapes[row, 1])
+            result[row] = _log_kept(c, d, shapes[row, 2], nodes)
+    return result
+
+
+@kernel
+def expansion(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
+    """The shapes are those of p, those of the negatives' response rate, and nu."""
+    result = np.full((len(shapes), len(cells)), -np.inf)
+    coefficients, work = _coefficients(cells), ridge.workspace()
+    tolerance = ridge.FINE_TOLERANCE if fine else ridge.TOLERANCE
+    for row in range(len(shapes)):
+        if _usable(shapes[row]):
+            a, b, c, d, nu = _expansion_shapes(shapes[row])
+            constant = log_gamma_scale(nu) - log_beta(a, b) - log_beta(c, d)
+            constant -= _log_kept(c, d, nu, work[0])
+            for at in range(len(cells)):
+                x, y, m = cells[at]
+                if x + y + m == 0:
+                    result[row, at] = 0.0
+                    continue
+                integral = ridge.log_integral(
+                    (a + x, b + y, x, 1.0, c + y, d, nu, m), tolerance, work
+                )
+                result[row, at] = coefficients[at] + constant + integral
+    return result
+
+
+@kernel
+def expansion_draws(shapes: np.ndarray, cells: np.ndarray, rng: Any) -> np.ndarray:
+    """Draw p, the two response rates and gamma, along the last axis."""
+    result, work = np.empty((len(shapes), len(cells), 4)), ridge.workspace()
+    for row in range(len(shapes)):
+        a, b, c, d, nu = _expansion_shapes(shapes[row])
+        for at in range(len(cells)):
+            x, y, m = cells[at]
+            result[row, at] = ridge.draw((a + x, b + y, x, 1.0, c + y, d, nu, m), work, rng)
+    return result

@@ -1,0 +1,67 @@
+"""The page's figures, as images held in the page itself."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from nonignorable.data.units import Units
+from nonignorable.models.counts.repeated import Repeated
+from nonignorable.models.counts.shift import Shift
+from nonignorable.output import plots
+from nonignorable.output.page.findings import Findings
+
+# Text stays text, so the browser finds fonts for any script; and the same fits give the same bytes.
+_STYLE = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "nonignorable",
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+}
+
+
+@dataclass(frozen=True)
+class Image:
+    """A data URL, and what the figure shows."""
+
+    source: str
+    title: str
+
+
+def draw(found: Findings) -> dict[str, Image]:
+    """Each figure that these findings allow, by the name that the template knows it by."""
+    lead, prob, latest = found.fits[found.lead], found.prob, found.plan.latest
+    wanted: dict[str, Callable[[], Figure]] = {
+        "estimates": partial(plots.estimates, lead, prob=prob, threshold=found.threshold),
+        "shrinkage": partial(plots.shrinkage, lead),
+    }
+    if len(found.fits) > 1:
+        wanted["models"] = partial(plots.models, found.fits, prob=prob, areas=list(latest.areas))
+    if found.tipping is not None:
+        wanted["sensitivity"] = partial(plots.sensitivity, lead, found.threshold, prob=prob)
+        if isinstance(lead.model, Shift) and "shift" in lead.model.priors:
+            wanted["prior"] = partial(plots.prior_posterior, lead)
+    if isinstance(latest, Units) and latest.weight is not None:
+        wanted["weights"] = partial(plots.weights, latest)
+    if timed := [fit for fit in found.fits.values() if isinstance(fit.model, Repeated)]:
+        wanted["trends"] = partial(plots.trends, timed[0], prob=prob)
+    if found.check is not None and "direct" in found.check.replicated:
+        wanted["check"] = partial(plots.predictive_check, found.check)
+    if found.residuals is not None:
+        wanted["residuals"] = partial(plots.residuals, found.residuals)
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        warnings.filterwarnings("ignore", "Matplotlib currently does not support")
+        warnings.filterwarnings("ignore", "DIAGNOSTICS FAILED")  # The page and the figure say so.
+        return {name: _image(make()) for name, make in wanted.items()}
+
+
+def _image(figure: Figure) -> Image:
+    image = io.BytesIO()
+    figure.savefig(image, format="svg", dpi=160, metadata={"Date": None, "Creator": None})
+    source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+    return Image(source, figure.get_suptitle().replace("\n", " "))
