@@ -6,18 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable.common.errors import DataError, DataWarning, listing, warn
+from nonignorable.common.errors import DataError, DataWarning, warn
 from nonignorable.data.columns import (
-    MISSING_WORDS,
-    YES_NO,
     AreaColumns,
     Rows,
     as_frame,
-    distinct_words,
     find_roles,
     read_only,
 )
 from nonignorable.data.counts import Counts
+from nonignorable.data.outcomes import code_outcome, not_binary
 from nonignorable.data.totals import units_without_total
 
 
@@ -98,8 +96,7 @@ class Units:
         rows = Rows(frame, keys)
         self.areas, codes = rows.areas()
         self._codes = read_only(codes)
-        declared = np.ravel(np.array(missing, dtype=object))
-        self.outcome = read_only(_outcome(rows, roles["outcome"], positive, declared))
+        self.outcome = read_only(code_outcome(rows, roles["outcome"], positive, missing))
         self.responded = read_only(~np.isnan(self.outcome))
         self.weight = _weights(rows, roles)
         self.stratum, self.cluster, self.period = (
@@ -129,7 +126,7 @@ class Units:
         if np.isin(self.outcome[self.responded], (0, 1)).all():
             return self.outcome
         values = [f"{value:g}" for value in np.unique(self.outcome[self.responded])]
-        raise DataError(_not_binary(self._options["outcome"], values))
+        raise DataError(not_binary(self._options["outcome"], values))
 
     def _take(self, rows: np.ndarray) -> "Units":
         """The records picked by position or by a mask."""
@@ -147,72 +144,6 @@ class Units:
 
 
 type Data = Counts | Units
-
-
-def _not_binary(column: str, values: Sequence[str]) -> str:
-    if len(values) <= 2:
-        advice = f"Which value is positive? Say so, as in positive={values[0]!r}."
-    else:
-        advice = "Declare any codes for missing with missing=[...], and name the positive value."
-    return f"Column {column!r} is not a yes/no or 1/0 outcome: it holds {listing(values)}. {advice}"
-
-
-def _canonical(value: object) -> str | float:
-    """A value as a number if it is one, so that 9, 9.0 and "9" are the same code."""
-    word = str(value).strip().casefold()
-    if word in MISSING_WORDS - {"none"}:
-        return ""
-    try:
-        return YES_NO[word] if word in YES_NO else float(word)
-    except ValueError:
-        return word
-
-
-def _outcome(rows: Rows, column: str, positive: object, missing: np.ndarray) -> np.ndarray:
-    gaps = {"", *map(_canonical, missing)}
-    values = rows.frame[column]
-    if positive is None and pd.api.types.is_numeric_dtype(values):
-        numbers = rows.numbers(column)
-        return np.where(
-            np.isin(numbers, [g for g in gaps if isinstance(g, float)]), np.nan, numbers
-        )
-
-    codes, words = distinct_words(values)
-    read = [_canonical(word) for word in words]
-    # Beside an answer such as "Some", "None" is an answer too.
-    if all(isinstance(value, float) or value in (*gaps, "none") for value in read):
-        gaps |= {"none"} - {_canonical(positive) if positive is not None else ""}
-    found = [None if value in gaps else value for value in read]
-    present = {value: word for value, word in zip(found, words, strict=True) if value is not None}
-    if positive is not None:
-        wanted = _canonical(positive)
-        if len(present) > 2:
-            raise DataError(_not_binary(column, list(present.values())))
-        if len(present) == 2 and wanted not in present:
-            raise DataError(
-                f"Column {column!r} holds {listing(present.values())}, "
-                f"so {positive!r} cannot be its positive value."
-            )
-        found = [None if value is None else float(value == wanted) for value in found]
-    text = np.array([isinstance(value, str) for value in found])
-    if text.any() and len(present) <= 2:
-        raise DataError(_not_binary(column, list(present.values())))
-    rows.refuse(
-        text[codes],
-        column,
-        "is neither a number nor yes/no. If it stands for no answer, declare it with missing=[...]",
-    )
-    numbers = np.array(found, dtype=float)[codes]
-    rows.refuse(np.isinf(numbers), column, "is not a finite number")
-    spelled = words.isin(YES_NO).to_numpy()[codes] & ~np.isnan(numbers)
-    other = ~np.isin(numbers, (0, 1)) & ~np.isnan(numbers)
-    if spelled.any() and other.any():
-        rows.refuse(
-            min(other, spelled, key=np.count_nonzero),
-            column,
-            "mixes yes/no with numbers. If it stands for no answer, declare it with missing=[...]",
-        )
-    return numbers
 
 
 def _weights(rows: Rows, roles: dict[str, str]) -> np.ndarray | None:
