@@ -27,6 +27,7 @@ _NAMES = {
     "EstimateWarning": "common.errors",
     "Counts": "data.counts",
     "Units": "data.units",
+    "Neighbours": "data.neighbours",
     "read_counts": "data.reading",
     "read_units": "data.reading",
     "direct": "classical.direct",
