@@ -1,24 +1,18 @@
 """A validated table of sampled, responding and positive counts by area."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from nonignorable.common.errors import DataError, DataWarning, listing, warn
-from nonignorable.data.columns import (
-    AreaColumns,
-    Rows,
-    as_frame,
-    find_roles,
-    label_text,
-    read_only,
-)
+from nonignorable.common.errors import DataError
+from nonignorable.data.base import AreaTable, free_name
+from nonignorable.data.columns import AreaColumns, Rows, read_only
 from nonignorable.data.limits import MOST
 from nonignorable.data.totals import counts_without_totals
 
 
-class Counts:
+class Counts(AreaTable):
     """Counts by area, or by area and period.
 
     Parameters
@@ -81,10 +75,10 @@ class Counts:
             raise DataError("Give either responded or nonresponded, not both.")
         if (followed_up is None) != (followed_up_positive is None):
             raise DataError("Give followed_up and followed_up_positive together.")
-        frame = as_frame(frame)
-        keys, roles = find_roles(
+        rows, roles = self._open(
             frame,
             area,
+            None if keep_total else counts_without_totals,
             sampled=sampled,
             responded=responded if nonresponded is None else None,
             positive=positive,
@@ -94,14 +88,8 @@ class Counts:
             followed_up=followed_up,
             followed_up_positive=followed_up_positive,
         )
-        self.notes: tuple[str, ...] = ()
-        if not keep_total:
-            frame, self.notes = counts_without_totals(Rows(frame, keys), roles)
-        rows = Rows(frame, keys)
-        self.areas, codes = rows.areas()
-        self._codes = read_only(codes)
-        self.period = rows.labels(roles["period"]).rename("period") if "period" in roles else None
-        self.index = _row_index(rows, self.areas.take(codes), self.period)
+        advice = "Add them together" + ", or name the period column" * (period is None)
+        self.index = self._row_index(rows, advice)
 
         given = {role: rows.counts(name) for role, name in roles.items() if role != "period"}
         checked = {role: read_only(v) for role, v in _consistent(rows, roles, given).items()}
@@ -111,17 +99,7 @@ class Counts:
         self.population = checked.get("population")
         self.followed_up = checked.get("followed_up")
         self.followed_up_positive = checked.get("followed_up_positive")
-
-        self.covariates = frame.drop(columns=[*keys, *roles.values()]).set_axis(self.index)
-        self._frame = frame.assign(**{roles[role]: values for role, values in given.items()})
-        self._options: dict[str, Any] = {
-            "area": keys,
-            "responded": None,
-            **roles,
-            "keep_total": True,
-        }
-        for note in self.notes:
-            warn(note, DataWarning)
+        self._close(rows, roles, given, self.index, responded=None)
 
     def to_frame(self) -> pd.DataFrame:
         """The counts under their standard names, and the covariates, indexed by area."""
@@ -131,63 +109,36 @@ class Counts:
         others = self.covariates.drop(columns=list(given), errors="ignore")
         return pd.concat([pd.DataFrame(given, index=self.index), others], axis="columns")
 
-    def _take(self, rows: np.ndarray) -> "Counts":
-        """The table of the rows picked by position or by a mask."""
-        return Counts(self._frame.iloc[rows], **self._options)
-
-    def _with(self, **values: np.ndarray) -> "Counts":
+    def _with(self, **values: np.ndarray) -> Self:
         """The same table with other numbers in the given roles."""
         options = dict(self._options)
         frame = self._frame.copy()
         if "responded" in values and "nonresponded" in options:
-            frame = frame.drop(columns=options.pop("nonresponded"))
+            frame = frame.drop(columns=options["nonresponded"])
+            options["nonresponded"] = None
         for role, numbers in values.items():
             taken = [name for other, name in options.items() if other != role]
             name = options.get(role)
             if name is None or name in taken:
-                name = role
-                while name in frame.columns:
-                    name += "_"
+                name = free_name(role, frame)
             options[role] = name
             frame[name] = numbers
-        return Counts(frame, **options)
+        return self._remade(frame, **options)
 
-    def _without_roles(self, *roles: str) -> "Counts":
+    def _without_roles(self, *roles: str) -> Self:
         """The same table, with these columns as plain covariates."""
-        return Counts(self._frame, **{**self._options, **dict.fromkeys(roles)})
-
-    def __len__(self) -> int:
-        return len(self.index)
+        return self._remade(self._frame, **dict.fromkeys(roles))
 
     def __repr__(self) -> str:
         periods = "" if self.period is None else f" in {self.period.nunique()} periods"
         return (
-            f"Counts: {len(self.areas):,} area{'s' * (len(self.areas) != 1)}{periods}, "
+            f"Counts: {self._area_count()}{periods}, "
             f"{self.sampled.sum():,} sampled, {self.responded.sum():,} responded, "
             f"{self.positive.sum():,} positive"
         )
 
     def _repr_html_(self) -> str:
-        table = self.to_frame().to_html(max_rows=20, border=0)
-        # These classes stop Jupyter from typesetting an area name that has dollar signs.
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{self!r}</p>{table}</div>'
-
-
-def _row_index(rows: Rows, areas: pd.Index, period: pd.Index | None) -> pd.Index:
-    index = areas
-    if period is not None:
-        levels = [areas.get_level_values(level) for level in range(areas.nlevels)]
-        index = pd.MultiIndex.from_arrays([*levels, period])
-    repeats = np.flatnonzero(index.duplicated())
-    if repeats.size:
-        again = int(repeats[0])
-        first = int(index.get_indexer_for([index[again]])[0])
-        advice = "Add them together" + (", or name the period column" if period is None else "")
-        raise DataError(
-            f"{rows.name(again).capitalize()} (area {label_text(index[again])!r}), column "
-            f"{listing(rows.area)}: this repeats {rows.name(first)}. {advice}."
-        )
-    return index
+        return self._html(self.to_frame())
 
 
 def _consistent(

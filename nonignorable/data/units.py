@@ -7,19 +7,15 @@ import numpy as np
 import pandas as pd
 
 from nonignorable.common.errors import DataError, DataWarning, warn
-from nonignorable.data.columns import (
-    AreaColumns,
-    Rows,
-    as_frame,
-    find_roles,
-    read_only,
-)
+from nonignorable.data import sampling
+from nonignorable.data.base import AreaTable, free_name
+from nonignorable.data.columns import AreaColumns, Rows, read_only
 from nonignorable.data.counts import Counts
 from nonignorable.data.outcomes import code_outcome, not_binary
 from nonignorable.data.totals import units_without_total
 
 
-class Units:
+class Units(AreaTable):
     """Unit records. A missing outcome is a nonresponse.
 
     Parameters
@@ -32,8 +28,27 @@ class Units:
         A column of numbers, or of yes/no, Y/N, TRUE/FALSE or 1/0.
     weight, probability
         A column of survey weights, or one of selection probabilities (their reciprocals).
+        A record of weight zero counts in design-based standard errors, and nowhere else.
     stratum, cluster, period
-        Columns of labels for the survey's design, and for repeated surveys.
+        Columns of labels for the survey's design, and for repeated surveys. A cluster's label
+        names one cluster within its stratum, even if it occurs in several areas.
+    fpc
+        For a finite-population correction, a column holding the number of clusters (or, without
+        clusters, of units) in the stratum's population, or the share of them that was sampled.
+        A second column, in a list, gives the same for the units within each cluster.
+    replicates
+        The columns of replicate weights: a list, or a pattern such as ``"repwt*"``.
+    replicate_method
+        How they were made: ``"jk1"`` or ``"jkn"`` (the jackknife, without or with strata),
+        ``"brr"``, ``"fay"``, ``"bootstrap"`` or ``"successive"`` (successive differences).
+    replicate_scale
+        What multiplies each replicate's squared difference in a variance: one number, or one for
+        each replicate. ``"jkn"`` needs it, and for other methods it replaces the usual value.
+    fay
+        For Fay's method, the factor that multiplies the weights of the half left out.
+    followed_up
+        A yes/no column marking those who did not respond at first, and whose outcome a random
+        follow-up obtained.
     positive
         The value that counts as positive, when a binary outcome is coded some other way.
     missing
@@ -48,8 +63,8 @@ class Units:
     outcome : numpy.ndarray
         One float for each record; NaN where it is missing.
     responded : numpy.ndarray
-        Whether each outcome was observed.
-    weight, stratum, cluster, period
+        Whether each outcome was observed, at first or in a follow-up.
+    weight, stratum, cluster, period, followed_up
         One entry for each record, or None.
     covariates : pandas.DataFrame
         The other columns.
@@ -76,50 +91,132 @@ class Units:
         positive: str | float | None = None,
         missing: Sequence[str | float] | str | float = (),
         keep_total: bool = False,
+        followed_up: str | None = None,
+        fpc: str | Sequence[str] | None = None,
+        replicates: str | Sequence[str] | None = None,
+        replicate_method: str | None = None,
+        replicate_scale: float | Sequence[float] | None = None,
+        fay: float | None = None,
     ) -> None:
         if weight is not None and probability is not None:
             raise DataError("Give either weight or probability, not both.")
-        frame = as_frame(frame)
-        keys, roles = find_roles(
+        rows, roles = self._open(
             frame,
             area,
+            None if keep_total else lambda rows, _: units_without_total(rows),
             outcome=outcome,
             weight=weight,
             probability=probability,
             stratum=stratum,
             cluster=cluster,
             period=period,
+            followed_up=followed_up,
         )
-        self.notes: tuple[str, ...] = ()
-        if not keep_total:
-            frame, self.notes = units_without_total(Rows(frame, keys))
-        rows = Rows(frame, keys)
-        self.areas, codes = rows.areas()
-        self._codes = read_only(codes)
         self.outcome = read_only(code_outcome(rows, roles["outcome"], positive, missing))
         self.responded = read_only(~np.isnan(self.outcome))
-        self.weight = _weights(rows, roles)
-        self.stratum, self.cluster, self.period = (
+        self.followed_up = None
+        if "followed_up" in roles:
+            self.followed_up = sampling.read_follow_up(rows, roles["followed_up"], self.responded)
+        self.weight = sampling.read_weights(rows, roles)
+        self.stratum, self.cluster = (
             rows.labels(roles[role]).rename(role) if role in roles else None
-            for role in ("stratum", "cluster", "period")
+            for role in ("stratum", "cluster")
         )
-        self.covariates = frame.drop(columns=[*keys, *roles.values()]).reset_index(drop=True)
-        self._frame = frame.assign(**{roles["outcome"]: self.outcome})
-        self._options: dict[str, Any] = {"area": keys, **roles, "keep_total": True}
-        for note in self.notes:
-            warn(note, DataWarning)
+        how = {"replicate_method": replicate_method, "replicate_scale": replicate_scale, "fay": fay}
+        lists = self._read_replicates(rows, roles, replicates, how) | self._read_fpc(
+            rows, roles, fpc
+        )
+        given = {name: np.array(value).tolist() for name, value in how.items() if value is not None}
+        self._close(rows, {**roles, **lists}, {"outcome": self.outcome}, **given)
+
+    def _read_replicates(
+        self, rows: Rows, roles: dict[str, str], names: Any, how: dict[str, Any]
+    ) -> dict[str, list[str]]:
+        self._replicates: sampling.Replicates | None = None
+        if names is None:
+            if any(value is not None for value in how.values()):
+                raise DataError("Name the columns of replicate weights too, with replicates=.")
+            return {}
+        if self.weight is None:
+            raise DataError("Replicate weights need the full sample's weights too: give weight=.")
+        # A pattern such as "wt*" also matches the weight itself.
+        found = sampling.matching(rows.frame, names, "replicates")
+        columns = [name for name in found if name not in roles.values()]
+        self._replicates = sampling.read_replicates(rows, columns, self.weight, *how.values())
+        return {"replicates": columns}
+
+    def _read_fpc(self, rows: Rows, roles: dict[str, str], names: Any) -> dict[str, list[str]]:
+        self._fractions: np.ndarray | None = None
+        if names is None:
+            return {}
+        columns = sampling.matching(rows.frame, names, "fpc")
+        strata, clusters = sampling.nest(self.stratum, self.cluster, len(self))
+        clustered = self.cluster is not None
+        self._fractions = sampling.read_fractions(rows, columns, strata, clusters, clustered)
+        implied = 1 / self._fractions.prod(axis=0)
+        if self.weight is None and not np.allclose(implied, implied[0]):
+            roles["weight"] = free_name("weight", rows.frame)
+            rows.frame = rows.frame.assign(**{roles["weight"]: implied})
+            self.weight = read_only(implied)
+            self.notes += ("No weights were named, so they were worked out from the fpc.",)
+        return {"fpc": columns}
 
     def counts(self) -> Counts:
-        """Count a binary outcome by area, and by any period. Weights play no part."""
-        levels = [
-            self.areas.get_level_values(i).take(self._codes) for i in range(self.areas.nlevels)
-        ]
-        names = [str(name) for name in self.areas.names]
-        keys = levels if self.period is None else [*levels, self.period]
-        tallies = {"sampled": 1, "responded": self.responded, "positive": self._binary() == 1}
-        table = pd.DataFrame(tallies).groupby(keys, sort=False).sum().reset_index()
-        period = None if self.period is None else "period"
-        return Counts(table, area=names, period=period, keep_total=True)
+        """Count a binary outcome by area, and by any period.
+
+        These are plain counts: each record counts once, unless its weight is zero. Those reached
+        by a follow-up are counted under ``followed_up``, and not under ``responded``.
+        """
+        counts = self._counts()
+        if self.weight is not None and not self.weight.all():
+            counts.notes = (self._zero_note(),)
+            warn(counts.notes[0], DataWarning)
+        return counts
+
+    def _counts(self) -> Counts:
+        kept = np.ones(len(self)) if self.weight is None else self.weight > 0
+        domain = self._domains()
+        tallies = {name: np.bincount(domain, kept * which) for name, which in self._kinds().items()}
+        index = self._domain_index()
+        roles: dict[str, Any] = {name: name for name in tallies}
+        return Counts(
+            pd.DataFrame(tallies, index).reset_index(),
+            area=[str(name) for name in self.areas.names],
+            period=None if self.period is None else "period",
+            keep_total=True,
+            **roles,
+        )
+
+    def _kinds(self) -> dict[str, np.ndarray]:
+        """Which records each of the counts of `Counts` takes in."""
+        positive = self._binary() == 1
+        late = np.zeros(len(self), dtype=bool) if self.followed_up is None else self.followed_up
+        kinds = {
+            "sampled": np.ones(len(self), dtype=bool),
+            "responded": self.responded & ~late,
+            "positive": positive & ~late,
+        }
+        if self.followed_up is not None:
+            kinds |= {"followed_up": late, "followed_up_positive": positive & late}
+        return kinds
+
+    def _domains(self) -> np.ndarray:
+        """Each record's row in `counts`."""
+        if self.period is None:
+            return self._codes
+        return sampling.pairs(self._codes, pd.factorize(self.period)[0])[0]
+
+    def _domain_index(self) -> pd.Index:
+        """The index of `counts`."""
+        return self._labels(np.flatnonzero(~pd.Index(self._domains()).duplicated()))
+
+    def _zero_note(self) -> str:
+        assert self.weight is not None
+        count = int((self.weight == 0).sum())
+        return (
+            f"{count:,} record{' has' if count == 1 else 's have'} a weight of zero, and "
+            f"{'was' if count == 1 else 'were'} left out."
+        )
 
     def _binary(self) -> np.ndarray:
         """The outcome, checked to be 0, 1 or missing."""
@@ -128,32 +225,12 @@ class Units:
         values = [f"{value:g}" for value in np.unique(self.outcome[self.responded])]
         raise DataError(not_binary(self._options["outcome"], values))
 
-    def _take(self, rows: np.ndarray) -> "Units":
-        """The records picked by position or by a mask."""
-        return Units(self._frame.iloc[rows], **self._options)
-
-    def __len__(self) -> int:
-        return len(self.outcome)
-
     def __repr__(self) -> str:
         return (
             f"Units: {len(self):,} {'' if self.weight is None else 'weighted '}records in "
-            f"{len(self.areas):,} area{'s' * (len(self.areas) != 1)}, "
+            f"{self._area_count()}, "
             f"{(~self.responded).sum():,} with no outcome"
         )
 
 
 type Data = Counts | Units
-
-
-def _weights(rows: Rows, roles: dict[str, str]) -> np.ndarray | None:
-    if "weight" in roles:
-        weight = rows.numbers(roles["weight"])
-        rows.refuse(~(weight > 0), roles["weight"], "is not a positive weight")
-        return read_only(weight)
-    if "probability" in roles:
-        chance = rows.numbers(roles["probability"])
-        problem = "is not a probability above 0 and at most 1"
-        rows.refuse(~((chance > 0) & (chance <= 1)), roles["probability"], problem)
-        return read_only(1 / chance)
-    return None

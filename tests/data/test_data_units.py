@@ -78,7 +78,7 @@ def test_a_letter_among_measurements_is_not_read_as_no():
 
 @pytest.mark.parametrize(
     ("role", "value"),
-    [("weight", -1), ("weight", 0), ("weight", None), ("weight", np.inf), ("probability", 1.5)],
+    [("weight", -1), ("weight", None), ("weight", np.inf), ("probability", 1.5)],
 )
 def test_a_bad_weight_is_refused_by_row(role, value):
     table = {"area": AREAS, "outcome": EXPECTED, "w": [0.5, value, 0.5, value]}
