@@ -5,17 +5,15 @@ mean plus a residual. Each kernel covers the domains of one area, for several po
 """
 
 import numpy as np
-from numba import njit
 
 from nonignorable.models.records.continuous.kernel_density import Errors
+from nonignorable.numerics.special import kernel
 
 _FEW = 200  # A total of more units than this is taken to be normal.
 _GROUPS = 64
 
-_kernel = njit(cache=True, nogil=True, error_model="numpy")
 
-
-@_kernel
+@kernel
 def _count_to(values: np.ndarray, low: int, high: int, x: float) -> int:
     """The first place in the sorted values[low:high] that holds more than x."""
     while low < high:
@@ -27,7 +25,7 @@ def _count_to(values: np.ndarray, low: int, high: int, x: float) -> int:
     return low
 
 
-@_kernel
+@kernel
 def _line(xs: np.ndarray, ys: np.ndarray, start: int, stop: int, x: float) -> float:
     """Interpolate between the points from start to stop, and stay level outside them."""
     at = _count_to(xs, start, stop, x)
@@ -38,7 +36,7 @@ def _line(xs: np.ndarray, ys: np.ndarray, start: int, stop: int, x: float) -> fl
     return ys[at - 1] + (ys[at] - ys[at - 1]) * (x - xs[at - 1]) / (xs[at] - xs[at - 1])
 
 
-@_kernel
+@kernel
 def order_statistics(
     known: np.ndarray,
     unit_bounds: np.ndarray,
@@ -157,7 +155,7 @@ def order_statistics(
     return drawn
 
 
-@_kernel
+@kernel
 def chances_above(means: np.ndarray, errors: Errors, threshold: float) -> np.ndarray:
     """By draw and cell, the chance that a unit exceeds the threshold."""
     chances = np.empty(means.shape)
@@ -169,14 +167,14 @@ def chances_above(means: np.ndarray, errors: Errors, threshold: float) -> np.nda
     return chances
 
 
-@_kernel
+@kernel
 def _untransformed(y: float, power: float) -> float:
     if np.isnan(power):
         return y
     return np.exp(y) if power == 0 else max(1 + power * y, 0.0) ** (1 / power)
 
 
-@_kernel
+@kernel
 def totals(
     means: np.ndarray,
     counts: np.ndarray,
@@ -220,7 +218,7 @@ def totals(
     return drawn
 
 
-@_kernel
+@kernel
 def _moments(
     mean: float, mass: np.ndarray, point: np.ndarray, scale: float, power: float
 ) -> tuple[float, float]:

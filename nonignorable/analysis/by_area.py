@@ -12,7 +12,8 @@ from nonignorable.common.errors import DataError, unknown
 from nonignorable.data import access
 from nonignorable.data.columns import find_column, label_list, label_text
 from nonignorable.data.units import Data
-from nonignorable.inference.result import Fit
+from nonignorable.inference.diagnostics import warn_if_failed
+from nonignorable.inference.result import Fit, index_of
 
 
 def check_fit(fit: object) -> None:
@@ -55,7 +56,7 @@ class AreaDraws:
         """Each of `rows`, which stand in for the areas, crossed with the further dimensions."""
         if self.variable.ndim == 3:
             return rows
-        rest = self.fit._index(self.variable.isel(area=0, drop=True))
+        rest = index_of(self.fit, self.variable.isel(area=0, drop=True))
         picks = np.indices((len(rows), len(rest))).reshape(2, -1)
         return pd.MultiIndex.from_arrays(
             [
@@ -67,7 +68,7 @@ class AreaDraws:
 
     def checked(self, table: pd.DataFrame) -> pd.DataFrame:
         """The table with the fit's verdict, and a warning if that is bad."""
-        self.fit.diagnostics._warn()
+        warn_if_failed(self.fit.diagnostics)
         return table.assign(diagnostics_ok=self.fit.diagnostics.ok)
 
 

@@ -16,10 +16,10 @@ from nonignorable.common.progress import progress_bar
 from nonignorable.data import access
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data
-from nonignorable.inference.fitting import _as_model
 from nonignorable.inference.result import Fit
 from nonignorable.models.base import Model
 from nonignorable.models.records.unit_model import UnitModel
+from nonignorable.models.registry import as_model
 
 type Statistics = Mapping[str, Callable[[Any], float]]
 
@@ -125,7 +125,7 @@ def prior_check(
         model = model.model
     elif data is None:
         raise TypeError("Give the data too, as in prior_check(model, counts).")
-    model = _as_model(model)
+    model = as_model(model)
     prepared = model.prepare(data)
     _check_options(statistics, draws, prob)
     made = replicates.from_prior(model, prepared, fixed, draws, np.random.default_rng(seed))

@@ -27,6 +27,7 @@ from nonignorable.data.columns import label_list, label_text
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data, Units
 from nonignorable.inference.result import Fit
+from nonignorable.models import traits
 
 _SMALL_DIFFERENCE = 4.0
 """Models this close predict much alike, and the standard error of their difference is too small."""
@@ -113,7 +114,7 @@ def ranked(
     """`compare`, without warning."""
     if criterion not in scores.CRITERIA:
         raise ValueError(unknown("criterion", criterion, scores.CRITERIA))
-    fits = _by_name(given)
+    fits = by_name(given)
     names = list(fits)
     for at, name in enumerate(names):
         leave_out.area_log_likelihood(fits[name])
@@ -158,11 +159,11 @@ def ranked(
         index=pointwise.columns,
     )
     table.criterion, table.scores, table.pointwise = criterion, found, pointwise
-    table.notes = _notes(table, found, fits[richest].model._scores(), list(lifts))
+    table.notes = _notes(table, found, traits.scoring(fits[richest].model).what, list(lifts))
     return table
 
 
-def _by_name(given: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:
+def by_name(given: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:
     listed = [given] if isinstance(given, Fit) else list(given)
     for fit in given.values() if isinstance(given, Mapping) else listed:
         check_fit(fit)
@@ -227,23 +228,29 @@ def _difference(first: Data, second: Data) -> str | None:
 def _common_likelihood(fits: dict[str, Fit]) -> tuple[str, dict[str, Lift]]:
     """The fit whose likelihood all can be put on, and what that adds to each simpler one."""
     for name, fit in fits.items():
-        others = {k: v for k, v in fits.items() if v.model._scores() != fit.model._scores()}
+        others = {
+            k: v
+            for k, v in fits.items()
+            if traits.scoring(v.model).what != traits.scoring(fit.model).what
+        }
         lifts = {k: lift for k, other in others.items() if (lift := _lift(fit, other))}
         if len(lifts) == len(others):
             return name, lifts
-    told = "; ".join(f"{name!r} scores {fit.model._scores()}" for name, fit in fits.items())
+    told = "; ".join(
+        f"{name!r} scores {traits.scoring(fit.model).what}" for name, fit in fits.items()
+    )
     raise ValueError(f"These likelihoods are of different things, and cannot be compared: {told}.")
 
 
 def _lift(richer: Fit, simpler: Fit) -> Lift | None:
     """Add what only the richer model scores, and take away what only the simpler one does."""
-    added = richer.model._lift(richer.data, simpler.model, simpler.data)
+    added = traits.scoring(richer.model).lift(richer.data, simpler.model, simpler.data)
     if added is None:
         return None
     constant = np.nan_to_num(_aligned(added, richer.data.areas, simpler.data.areas))[:, None, None]
 
     def lift(draws: xr.Dataset) -> np.ndarray:
-        unscored = richer.model._unscored(simpler.model, simpler.data, draws)
+        unscored = traits.scoring(richer.model).unscored(simpler.model, simpler.data, draws)
         if unscored is None:
             return constant
         return constant - unscored.transpose("area", "chain", "draw").values

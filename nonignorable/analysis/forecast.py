@@ -8,6 +8,7 @@ import pandas as pd
 from nonignorable.classical.direct import direct
 from nonignorable.classical.periods import Panel
 from nonignorable.common.errors import DataError
+from nonignorable.inference.diagnostics import warn_if_failed
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
@@ -62,5 +63,5 @@ def forecast(
     latest = pd.DataFrame(panel.grid(shares, np.nan)).ffill(axis="columns").to_numpy()[:, -1]
     table.insert(0, "period", period)
     table.insert(1, "last_direct", latest)
-    fit.diagnostics._warn()
+    warn_if_failed(fit.diagnostics)
     return table.assign(diagnostics_ok=fit.diagnostics.ok)

@@ -18,11 +18,12 @@ from scipy.special import expit, logit
 from nonignorable.common.progress import Report, progress_bar
 from nonignorable.common.threads import using_cores
 from nonignorable.data.units import Data
-from nonignorable.inference import fitting, newton
+from nonignorable.inference import empirical_bayes, newton
 from nonignorable.inference.newton import EDGE, Objective
 from nonignorable.inference.result import Fit
-from nonignorable.models.counts.beta_family import cells
+from nonignorable.models.counts.beta_family import marginal, shape_rows
 from nonignorable.models.counts.stasny import Stasny
+from nonignorable.models.counts.table import cells
 
 _NEARLY_ZERO = 1e-9
 _STEP = 1e-4
@@ -73,7 +74,7 @@ def imprecise_eb(
     with using_cores(None), progress_bar(progress) as report:
         model, counts, values = _estimated(data, report)
         areas = _Areas(model, cells(counts))
-        shapes = model._shape_rows(values)
+        shapes = shape_rows(model, values)
         estimate = areas.means(shapes)[0]
         if delta is not None:
             lower, upper = _over_likely(areas, shapes, np.log(delta), report)
@@ -104,7 +105,7 @@ def _estimated(data: Data | Fit, report: Report) -> tuple[Stasny, Any, Any]:
         model = Stasny()
         counts = model.prepare(data)
         settings = {"hyperparameters": {}, "optimizer": "direct", "objective": "likelihood"}
-        optimum: Any = fitting._estimate(model, counts, settings, report)
+        optimum: Any = empirical_bayes.estimate(model, counts, settings, report)
         return model, counts, optimum.values
     if not (isinstance(data.model, Stasny) and data.optimum):
         raise ValueError("This needs a fit of Stasny with method='eb'. Or pass fit.data instead.")
@@ -119,12 +120,12 @@ class _Areas:
     table: np.ndarray
 
     def log_likelihood(self, shapes: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(self.model._marginal(shapes, self.table, True).sum(axis=1), nan=-1e300)
+        return np.nan_to_num(marginal(self.model, shapes, self.table).sum(axis=1), nan=-1e300)
 
     def means(self, shapes: np.ndarray, which: Any = slice(None)) -> np.ndarray:
         """Equation 4. Weighting Beta(a, b) by p gives Beta(a + 1, b), so a mean is a ratio."""
         both = np.concatenate([shapes + np.eye(6)[0], shapes])
-        weighted, plain = np.split(self.model._marginal(both, self.table[which], True), 2)
+        weighted, plain = np.split(marginal(self.model, both, self.table[which]), 2)
         return np.exp(weighted - plain) * (shapes[:, :1] / shapes[:, :2].sum(axis=1, keepdims=True))
 
 

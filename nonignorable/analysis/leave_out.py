@@ -12,6 +12,7 @@ from nonignorable.common.errors import DataError
 from nonignorable.common.progress import Report
 from nonignorable.inference.fitting import run
 from nonignorable.inference.result import Fit
+from nonignorable.models import traits
 
 type Refit = bool | str
 
@@ -116,7 +117,7 @@ def refit_without(fit: Fit, area: int, report: Report) -> tuple[Fit, bool]:
     if exact:  # Nothing shared between areas is sampled, so one draw says as much as thousands.
         settings |= {"draws": 4, "chains": 2}
     try:
-        rest = fit.model._without(fit.data, area)
+        rest = traits.scoring(fit.model).without(fit.data, area)
         refitted = run(fit.model, rest, settings, report)
         # Less data leave a wider posterior, for which the fit's own draws may just fall short.
         if fit.diagnostics.ok and not (exact or refitted.diagnostics.ok):

@@ -13,6 +13,7 @@ from nonignorable.analysis.by_area import check_fit
 from nonignorable.common.arguments import check_prob, finite_numbers, whole_number
 from nonignorable.common.threads import each, pieces, using_cores
 from nonignorable.data.units import Units
+from nonignorable.inference.diagnostics import warn_if_failed
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
@@ -283,7 +284,7 @@ class _Prediction:
         sampled = np.array([len(own) for own in members])[domain]
         labels = population.labels.iloc[domain].reset_index(drop=True)
         labels = labels.assign(**{name: np.tile(v, len(members)) for name, v in targets.items()})
-        self.fit.diagnostics._warn()
+        warn_if_failed(self.fit.diagnostics)
         return pd.concat([labels, summary], axis=1).assign(
             direct=directs.ravel(),
             responded=np.array([len(own) for own in respondents])[domain],

@@ -17,9 +17,10 @@ from nonignorable.common.progress import progress_bar
 from nonignorable.common.threads import using_cores
 from nonignorable.inference import fitting
 from nonignorable.inference.density import Density
+from nonignorable.inference.diagnostics import warn_if_failed
 from nonignorable.inference.idata import all_draws
-from nonignorable.inference.result import Fit
-from nonignorable.models.priors import Prior
+from nonignorable.inference.result import Fit, index_of, tabulate
+from nonignorable.models.priors import Prior, checked_values
 
 _POWERS = (0.99, 1.01)
 
@@ -70,8 +71,8 @@ def hyperparameter_grid(
 
     def summary(result: Fit) -> pd.DataFrame:
         if isinstance(var, str):
-            return result._table(var, prob)
-        return pd.concat({name: result._table(name, prob) for name in var}, names=["variable"])
+            return tabulate(result, var, prob)
+        return pd.concat({name: tabulate(result, name, prob) for name in var}, names=["variable"])
 
     summary(fit)  # A wrong variable or probability is refused before any refit.
     held = fit.settings["hyperparameters"] | (fit.optimum.values if fit.optimum else {})
@@ -106,7 +107,7 @@ def _axes(fit: Fit, grid: Mapping[str, Sequence[float]] | None) -> dict[str, lis
     if not (isinstance(grid, Mapping) and grid):
         raise ValueError(f"Give grid as lists of values by name, from {listing(fit.model.priors)}.")
     axes = {}
-    for name, values in fit.model._check_values(grid).items():
+    for name, values in checked_values(fit.model.default_priors(), grid).items():
         if np.ndim(values) > 1 or not np.size(values):
             raise ValueError(f"Give {name} a list of one or more numbers, not {grid[name]!r}.")
         axes[name] = np.unique(values).tolist()
@@ -153,7 +154,7 @@ def prior_sensitivity(fit: Fit, var: str = "p", *, threshold: float = 0.05) -> p
     flagged = np.where(
         likelihood >= threshold, "prior and data both pull", "strong prior, weak data"
     )
-    fit.diagnostics._warn()
+    warn_if_failed(fit.diagnostics)
     columns = {
         "prior": prior,
         "likelihood": likelihood,
@@ -161,7 +162,7 @@ def prior_sensitivity(fit: Fit, var: str = "p", *, threshold: float = 0.05) -> p
         "diagnosis": np.where(prior >= threshold, flagged, ""),
         "diagnostics_ok": fit.diagnostics.ok,
     }
-    return pd.DataFrame(columns, index=fit._index(variable))
+    return pd.DataFrame(columns, index=index_of(fit, variable))
 
 
 def _log_prior(prior: Prior, draws: xr.DataArray) -> np.ndarray:

@@ -15,6 +15,7 @@ from nonignorable.data.units import Data
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 from nonignorable.models.base import Model, Values
+from nonignorable.models.priors import support
 
 
 def _draws(fit: Fit, names: list[str], size: int) -> list[Values]:
@@ -37,7 +38,7 @@ def from_prior(
 def of_new_areas(fit: Fit, size: int, rng: np.random.Generator) -> Iterator[Data]:
     """Areas like the real ones in design, with fresh parameters from the fitted hierarchy."""
     available = all_draws(fit.idata)
-    ranges = {name: p._support for name, p in fit.model.priors.items() if name in available}
+    ranges = {name: support(p) for name, p in fit.model.priors.items() if name in available}
     for values, own in zip(_draws(fit, list(ranges), size), rng.spawn(size), strict=True):
         # A draw can round to the very end of its range, which `simulate` refuses.
         inside = {

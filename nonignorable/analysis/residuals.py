@@ -21,6 +21,7 @@ from nonignorable.data import access
 from nonignorable.data.counts import Counts
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
+from nonignorable.models import traits
 
 _MOST_DRAWS = 600
 _FIRST_SHARES = np.sin(np.linspace(0, np.pi / 2, 9)) ** 2
@@ -130,7 +131,7 @@ def _refitted(fit: Fit, counts: Counts, area: int, without: Fit, report: Report)
     draws, log_weights = _thinned(without, np.zeros((1, sizes["chain"] * sizes["draw"])))
 
     def log_chance(other: Counts) -> np.ndarray:
-        values = fit.model._held_out(other, area, draws)
+        values = traits.scoring(fit.model).held_out(other, area, draws)
         assert values is not None
         return logsumexp(values.values.ravel() + log_weights, axis=1)
 

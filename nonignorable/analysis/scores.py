@@ -17,6 +17,7 @@ from nonignorable.common.progress import Report, progress_bar
 from nonignorable.common.threads import using_cores
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
+from nonignorable.models import traits
 
 type Lift = Callable[[xr.Dataset], np.ndarray]
 """From draws, what to add to the log likelihood by area, chain and draw, to match another's."""
@@ -172,7 +173,7 @@ def _lifted(fit: Fit, lift: Lift | None) -> np.ndarray:
 
 def _held_out(fit: Fit, area: int, refitted: Fit, lift: Lift | None) -> tuple[float, float]:
     draws = all_draws(refitted.idata)
-    held_out = fit.model._held_out(fit.data, area, draws)
+    held_out = traits.scoring(fit.model).held_out(fit.data, area, draws)
     if held_out is None or np.isnan(held_out.values).any():
         raise ValueError(
             f"{type(fit.model).__name__} cannot score {named(fit.data, [area])} from a fit "

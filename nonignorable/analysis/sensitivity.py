@@ -21,11 +21,12 @@ from nonignorable.common.threads import pieces
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data
 from nonignorable.inference import fitting
+from nonignorable.inference.diagnostics import warn_if_failed
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
-from nonignorable.models.counts.beta_family import draw_unseen
 from nonignorable.models.counts.shift import Shift
+from nonignorable.models.parts.finite import draw_unseen
 
 SHIFTS = (-2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2)
 _VARIABLES = ("p", "p_sample", "p_population")
@@ -169,7 +170,7 @@ def _as_fit(data: Data | Fit, formula: str | None, settings: dict[str, Any]) -> 
         )
     if given := ["formula"] * (formula is not None) + list(settings):
         raise ValueError(f"{given[0]} applies only when fitting: pass data, not a fit.")
-    data.diagnostics._warn()
+    warn_if_failed(data.diagnostics)
     return data
 
 

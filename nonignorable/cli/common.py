@@ -17,6 +17,7 @@ from typer import Argument, Option
 from nonignorable.common.errors import unknown
 from nonignorable.common.files import check_writable
 from nonignorable.common.text import visible
+from nonignorable.inference.result import heading, remarks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -205,7 +206,7 @@ class Sampling:
             for shown_below in (ConvergenceWarning, EstimateWarning):
                 warnings.filterwarnings("ignore", category=shown_below)
             result = fit(model, data, **vars(self), **more)
-        say("\n".join([result._heading(), repr(result.diagnostics), *result._remarks()]))
+        say("\n".join([heading(result), repr(result.diagnostics), *remarks(result)]))
         return result
 
 

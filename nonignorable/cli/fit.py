@@ -7,6 +7,7 @@ from typer import Option
 
 from nonignorable.cli.common import Input, Output, Sampling, assignments, make_model, with_groups
 from nonignorable.common.files import check_writable
+from nonignorable.inference.result import tabulate
 
 
 def _setting(what: str) -> object:
@@ -48,7 +49,7 @@ def command(
         objective=objective,
         hyperparameters=assignments(fix, "--fix"),
     )
-    table = result._table(var, prob, kind)
+    table = tabulate(result, var, prob, kind)
     if save is not None:
         result.save(save)
     target.write(table, ok=result.diagnostics.ok)

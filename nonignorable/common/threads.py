@@ -6,7 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from threading import RLock
 from typing import Any
+
+EXCLUSIVE = RLock()
+"""Held by whatever runs a cached PyTensor function, whose storage every caller shares, or changes
+BLAS's threads. Fits from several threads therefore take turns; each uses all the cores."""
 
 _LIMIT: ContextVar[int | None] = ContextVar("cores", default=None)
 
@@ -30,7 +35,7 @@ def using_cores(limit: int | None) -> Iterator[None]:
     """Cap the cores used. BLAS gets one: our matrices are small, and its threads only spin."""
     token = _LIMIT.set(limit or _LIMIT.get())
     try:
-        with _pools().limit(limits=1, user_api="blas"):
+        with EXCLUSIVE, _pools().limit(limits=1, user_api="blas"):
             yield
     finally:
         _LIMIT.reset(token)

@@ -1,6 +1,6 @@
 """A PyMC model's density and variables, evaluated at many unconstrained points at once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,12 +12,15 @@ import xarray as xr
 from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.compile import Mode
-from pytensor.graph import rewrite_graph, vectorize_graph
+from pytensor.graph import graph_replace, rewrite_graph, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from nonignorable.common.errors import listing
-from nonignorable.common.threads import pieces
+from nonignorable.common.threads import EXCLUSIVE, pieces
 from nonignorable.inference.graphs import compile_once
+from nonignorable.models.coordinates import Coordinates, attached
+
+type Compiled = tuple[Any, list[np.ndarray]]
 
 # Batches make NumPy's overhead negligible, and interpreting the graph takes no compiler.
 _INTERPRETED = Mode(linker="py", optimizer="merge")
@@ -42,7 +45,8 @@ def _plain(inputs: list[Any], data: list[Any], outputs: list[Any]) -> Any:
     return pytensor.function([*inputs, *data], outputs, _INTERPRETED, on_unused_input="ignore")
 
 
-def _batched(inputs: list[Any], data: list[Any], outputs: list[Any]) -> Any:
+def batched(inputs: list[Any], data: list[Any], outputs: list[Any]) -> Any:
+    """Compile the outputs for a batch of each input."""
     batches = [pt.tensor(shape=(None, *value.type.shape), dtype=value.dtype) for value in inputs]
     replaced = dict(zip(inputs, batches, strict=True))
     vectorised = vectorize_graph(without_checks(outputs), replaced)
@@ -54,10 +58,29 @@ def _batched(inputs: list[Any], data: list[Any], outputs: list[Any]) -> Any:
     return _plain(batches, data, whole)
 
 
-class Density:
-    """The free variables of a model laid end to end, on their unconstrained scales."""
+def fixing(declared: pm.Model, fixed: Mapping[str, Any]) -> pm.Model:
+    """The PyMC model with the fixed hyperparameters turned into data."""
+    if not fixed:
+        return declared
+    values = {}
+    for name, value in fixed.items():
+        dims = declared.named_vars_to_dims.get(name, ())
+        shape = tuple(len(declared.coords[dim]) for dim in dims)
+        if np.shape(value) not in ((), shape):
+            raise ValueError(f"{name} takes {int(np.prod(shape))} value(s), not {value}.")
+        values[name] = np.broadcast_to(value, shape).astype(float)
+    held = pm.do(declared, values)
+    attached(held).extend(attached(declared))
+    return held
 
-    def __init__(self, model: pm.Model) -> None:
+
+class Density:
+    """The free variables of a model laid end to end, on their unconstrained scales.
+
+    If `anchored`, those scales are the coordinates attached to the model, where it has any.
+    """
+
+    def __init__(self, model: pm.Model, anchored: bool = False) -> None:
         if model.discrete_value_vars:
             names = listing(variable.name for variable in model.discrete_value_vars)
             raise ValueError(f"These samplers need continuous variables: sum out {names}.")
@@ -71,60 +94,94 @@ class Density:
             return_transformed=True,
         )
         function, data = compile_once(_plain, [], graphs)
-        starts = function(*data)
+        with EXCLUSIVE:
+            starts = function(*data)
         self.shapes = [np.shape(start) for start in starts]
         self.start = np.concatenate([np.ravel(start) for start in starts]).astype(float)
         self.size = len(self.start)
         self.offsets = np.cumsum([0, *(np.size(start) for start in starts)])
+        self._placed: dict[Any, Any] = {}
+        self._log_jacobian: Any = 0.0
+        self._functions: dict[Any, Compiled] = {}
+        for coordinates in attached(model) if anchored else ():
+            self._move_to(coordinates)
 
-    def _run(self, compiled: tuple[Any, list[np.ndarray]], points: np.ndarray) -> list[np.ndarray]:
+    def _move_to(self, coordinates: Coordinates) -> None:
+        model = self.model
+        standard = {name: value.type() for name, value in zip(self.names, self.inputs, strict=True)}
+        values, log_jacobian = coordinates(model, standard)
+        for name, value in values.items():
+            # The model's density already has the Jacobian of any transform of its own.
+            if (transform := model.rvs_to_transforms[model[name]]) is not None:
+                values[name] = transform.forward(value, *model[name].owner.inputs)
+                own = transform.log_jac_det(values[name], *model[name].owner.inputs)
+                log_jacobian = log_jacobian - own.sum()
+        graphs = model.replace_rvs_by_values([*values.values(), pt.as_tensor(log_jacobian)])
+        olds = [model.rvs_to_values[model[name]] for name in values]
+        for old, name, at in zip(olds, values, range(len(olds)), strict=True):
+            # One at a time, because a variable's transform may read another of them.
+            graphs = self._in_coordinates(graphs)
+            self._placed[old] = old.type.filter_variable(graphs[at])
+            place = self.names.index(name)
+            self.inputs[place] = standard[name]
+            self.start[self.offsets[place] : self.offsets[place + 1]] = 0
+        self._log_jacobian = self._log_jacobian + self._in_coordinates(graphs)[-1]
+
+    def _in_coordinates(self, graphs: Sequence[Any]) -> list[Any]:
+        if not self._placed:
+            return list(graphs)
+        return graph_replace(list(graphs), self._placed, strict=False)
+
+    def graph(self) -> Any:
+        """The log posterior density, in terms of `inputs`."""
+        logp = self._in_coordinates([self.model.logp()])[0]
+        return logp + self._log_jacobian if self._placed else logp
+
+    def batched(self, outputs: Sequence[Any]) -> Compiled:
+        """Compile graphs of the model's value variables, for `run`."""
+        return compile_once(batched, self.inputs, self._in_coordinates(outputs))
+
+    def run(self, compiled: Compiled, points: np.ndarray) -> list[np.ndarray]:
+        """Evaluate compiled graphs at each row of `points`."""
         function, data = compiled
         width = max([self.size, *(np.size(array) for array in data)])
         parts = []
         for rows in pieces(len(points), width, 2_000_000):
             columns = np.split(points[rows], self.offsets[1:-1], axis=1)
             values = [v.reshape(len(v), *s) for v, s in zip(columns, self.shapes, strict=True)]
-            with np.errstate(all="ignore"):  # Proposals stray far, and get a density of zero.
+            with EXCLUSIVE, np.errstate(all="ignore"):  # Stray proposals get a density of zero.
                 parts.append(function(*values, *data))
         return [np.concatenate(output) for output in zip(*parts, strict=True)]
 
-    def _compile(self, outputs: Sequence[Any]) -> tuple[Any, list[np.ndarray]]:
-        return compile_once(_batched, self.inputs, outputs)
-
-    @cached_property
-    def _logp(self) -> tuple[Any, list[np.ndarray]]:
-        return self._compile([self.model.logp()])
-
-    @cached_property
-    def _log_prior(self) -> tuple[Any, list[np.ndarray]]:
-        terms = [*self.model.free_RVs, *self.model.potentials]
-        return self._compile([self.model.logp(terms, jacobian=False)])
-
-    @cached_property
-    def _log_likelihood(self) -> tuple[Any, list[np.ndarray]]:
-        return self._compile([self.model.logp(self.model.observed_RVs)])
-
-    @cached_property
-    def _variables(self) -> tuple[Any, list[np.ndarray]]:
-        named = [*self.model.free_RVs, *self.model.deterministics]
-        return self._compile(self.model.replace_rvs_by_values(named))
+    def _sum(self, key: Any, graph: Callable[[], Any], points: np.ndarray) -> np.ndarray:
+        if key not in self._functions:
+            self._functions[key] = self.batched([graph()])
+        values = self.run(self._functions[key], points)[0]
+        return np.where(np.isfinite(values), values, -np.inf)
 
     def logp(self, points: np.ndarray) -> np.ndarray:
         """The log posterior density on the unconstrained scale, up to the evidence."""
-        return _finite(self._run(self._logp, points)[0])
+        return self._sum("posterior", self.graph, points)
 
-    def log_prior(self, points: np.ndarray) -> np.ndarray:
-        """The log prior density on the variables' own scales, potentials included."""
-        return _finite(self._run(self._log_prior, points)[0])
+    def log_prior(self, points: np.ndarray, names: tuple[str, ...] = ()) -> np.ndarray:
+        """The log prior density of the named variables, or else of all with the potentials."""
+        model = self.model
+        terms = [model[name] for name in names] or [*model.free_RVs, *model.potentials]
+        return self._sum(names, lambda: model.logp(terms, jacobian=False), points)
 
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
         """The log likelihood."""
-        return _finite(self._run(self._log_likelihood, points)[0])
+        return self._sum("likelihood", lambda: self.model.logp(self.model.observed_RVs), points)
+
+    @cached_property
+    def _variables(self) -> Compiled:
+        named = [*self.model.free_RVs, *self.model.deterministics]
+        return self.batched(self.model.replace_rvs_by_values(named))
 
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The free and deterministic variables, on their own scales."""
         names = [*self.names, *(variable.name for variable in self.model.deterministics)]
-        return dict(zip(names, self._run(self._variables, points), strict=True))
+        return dict(zip(names, self.run(self._variables, points), strict=True))
 
     def point(self, values: Mapping[str, Any]) -> np.ndarray:
         """The unconstrained point with these values, or the default start where one won't do."""
@@ -152,7 +209,3 @@ class Density:
             shaped = draws.reshape(*points.shape[:2], *draws.shape[1:])
             variables[name] = (("chain", "draw", *labels), shaped)
         return xr.Dataset(variables)
-
-
-def _finite(values: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(values), values, -np.inf)

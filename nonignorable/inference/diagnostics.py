@@ -45,11 +45,6 @@ class Diagnostics:
     def ok(self) -> bool:
         return not self.problems
 
-    def _warn(self) -> None:
-        """Warn of any failure. Whatever hands results to the user calls this."""
-        if not self.ok:
-            warn(repr(self), ConvergenceWarning)
-
     def __repr__(self) -> str:
         figures = (
             f"R-hat {self.rhat:.3f}, bulk ESS {self.ess_bulk:,.0f}, tail ESS {self.ess_tail:,.0f}, "
@@ -61,6 +56,12 @@ class Diagnostics:
             return f"Diagnostics passed: {figures}."
         heading = f"DIAGNOSTICS FAILED, so do not rely on these results: {figures}."
         return "\n- ".join([heading, *self.problems])
+
+
+def warn_if_failed(diagnostics: Diagnostics) -> None:
+    """Whatever hands results to the user calls this."""
+    if not diagnostics.ok:
+        warn(repr(diagnostics), ConvergenceWarning)
 
 
 def _worst(

@@ -1,16 +1,18 @@
-"""Estimating the hyperparameters of a collapsed model, and judging the estimate."""
+"""Estimating the hyperparameters by their marginal likelihood, and judging the estimate."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from nonignorable.common.errors import listing
 from nonignorable.common.progress import Report
 from nonignorable.inference import em, newton
-from nonignorable.inference.density import Density
+from nonignorable.inference.density import Density, fixing
+from nonignorable.inference.laplace import Marginal
 from nonignorable.inference.newton import EDGE, Objective
 from nonignorable.inference.optimum import Optimum
-from nonignorable.models.base import CollapsibleModel, Values
+from nonignorable.models import traits
+from nonignorable.models.base import Values
 
 _FLAT_ERROR = 2.0
 """A standard error on the log or logit scale that leaves a 95% range of over 2,500-fold."""
@@ -18,64 +20,97 @@ _FLAT_ERROR = 2.0
 _TIE = 1e-4
 
 
-def estimate(
-    model: CollapsibleModel,
-    data: Any,
-    density: Density,
-    fixed: Values,
-    *,
-    optimizer: str,
-    objective: str,
-    report: Report,
-) -> Optimum:
-    """Maximise over the free variables of `density`, the collapsed model with `fixed` held."""
+def estimate(model: Any, data: Any, settings: Mapping[str, Any], report: Report) -> Optimum | None:
+    """Maximise over the hyperparameters that the settings leave free, if there are any."""
+    how, fixed = traits.fitting(model, data), settings["hyperparameters"]
+    by_em, name = settings["optimizer"] == "em", type(model).__name__
+    if how.settled(model.priors, fixed):
+        return None
+    if not (how.collapses or how.laplace):
+        raise ValueError(
+            f"{name} has no marginal likelihood to maximise. Use method='bayes', with "
+            "hyperparameters={...} to fix values by hand."
+        )
+    if by_em and not (how.collapses and how.e_step):
+        raise ValueError(f"{name} offers no EM. Use optimizer='direct'.")
+    report("Maximising", 0.0)
+    if how.collapses:
+        density = Density(fixing(model.collapsed(data, precise=True), fixed))
+        names, outer = density.names, np.arange(density.size)
+        likelihood, whole = density.log_likelihood, np.asarray
+    else:
+        declared = fixing(model.build(data), fixed)
+        names = [variable.name for variable in declared.free_RVs if variable.name in model.priors]
+        likelihood = marginal = Marginal(declared, names)
+        density, outer, whole = marginal.density, marginal.outer, marginal.whole
 
     def log_prior(points: np.ndarray) -> Any:
-        return density.log_prior(points) if objective == "posterior" else 0.0
+        wanted = settings["objective"] == "posterior"
+        return density.log_prior(whole(points), tuple(names)) if wanted else 0.0
 
     def target(points: np.ndarray) -> np.ndarray:
-        return density.log_likelihood(points) + log_prior(points)
+        return likelihood(points) + log_prior(points)
 
     def values(points: np.ndarray) -> Values:
-        return {k: np.full(len(points), v) for k, v in fixed.items()} | density.values(points)
+        held = {k: np.full(len(points), v) for k, v in fixed.items() if not np.ndim(v)}
+        return held | density.values(whole(points))
 
     def e_step(point: np.ndarray) -> Objective:
-        expected = model._e_step(data, values(point[None]))
+        assert how.e_step
+        expected = how.e_step(values(point[None]))
         return lambda points: expected(values(points)) + log_prior(points)
 
-    start = np.clip(density.point(model._moment_start(data)), -EDGE, EDGE)
-    starts = _scattered(start)
-    climbs = []
-    for number, origin in enumerate(starts):
-        report("Maximising", number / len(starts))
-        climbs.append(newton.maximise(target, origin))
-    point, trace = max(climbs, key=lambda climb: climb[1][-1])
+    start = np.clip(density.point(how.start)[outer], -EDGE, EDGE)
+    point, trace = (_from_scattered if how.collapses else _along_axes)(target, start, report)
     direct = trace[-1]
-    if optimizer == "em":
+    if by_em:
         point, trace = em.climb(target, e_step, start, lambda done: report("Running EM", done))
     if not np.isfinite(trace[-1]):
-        raise ValueError("The data are impossible under these priors and fixed hyperparameters.")
+        raise ValueError(
+            "The data are impossible under these priors and fixed hyperparameters."
+            if how.collapses
+            else "Laplace's approximation found no mode under these priors and fixed "
+            "hyperparameters. Use method='bayes'."
+        )
 
     point, on_edge = _to_edges(target, point, start)
-    maximum = float(target(point[None])[0])
-    flat = _flat(target, point, on_edge)
-    names, found = np.repeat(density.names, np.diff(density.offsets)), density.values(point[None])
+    maximum, flat = float(target(point[None])[0]), _flat(target, point, on_edge)
+    owners, found = np.repeat(density.names, np.diff(density.offsets))[outer], values(point[None])
     return Optimum(
-        values={name: found[name][0].tolist() for name in density.names},
-        objective=objective,
-        optimizer=optimizer,
+        values={name: found[name][0].tolist() for name in names},
+        objective=settings["objective"],
+        optimizer=settings["optimizer"],
         maximum=maximum,
         trace=tuple(trace),
-        boundary=tuple(dict.fromkeys(names[on_edge].tolist())),
-        flat=tuple(dict.fromkeys(names[flat].tolist())),
-        shortfall=max(direct - maximum, 0.0) if optimizer == "em" else 0.0,
+        boundary=tuple(dict.fromkeys(owners[on_edge].tolist())),
+        flat=tuple(dict.fromkeys(owners[flat].tolist())),
+        shortfall=max(direct - maximum, 0.0) if by_em else 0.0,
     )
 
 
-def _scattered(start: np.ndarray) -> np.ndarray:
-    """The start, and a fixed spread around it: a likelihood may have several maxima."""
+def _from_scattered(
+    target: Objective, start: np.ndarray, report: Report
+) -> tuple[Any, list[float]]:
+    """Climb from the start and a fixed spread around it: a likelihood may have several maxima."""
     moves = np.random.default_rng(0).normal(size=(3, len(start)))
-    return start + np.concatenate([np.zeros((1, len(start))), moves, -moves])
+    climbs = []
+    for origin in (start, *(start + moves), *(start - moves)):
+        report("Maximising", len(climbs) / 7)
+        climbs.append(newton.maximise(target, origin))
+    return max(climbs, key=lambda climb: climb[1][-1])
+
+
+def _along_axes(target: Objective, start: np.ndarray, report: Report) -> tuple[Any, list[float]]:
+    """Climb once, then probe each axis: a variance can have a maximum at zero and one inside."""
+    point, trace = newton.maximise(target, start, tolerance=1e-6)
+    report("Maximising", 0.7)
+    axes = np.eye(len(start), dtype=bool)
+    probes = np.concatenate([np.where(axes, start + move, point) for move in (-4, -2, -1, 1)])
+    other, value = newton.best_of(target, probes, point, trace[-1])
+    if value > trace[-1] + _TIE:
+        point, more = newton.maximise(target, other, tolerance=1e-6)
+        trace += more
+    return point, trace
 
 
 def _to_edges(target: Objective, point: np.ndarray, start: np.ndarray) -> tuple[Any, np.ndarray]:
@@ -98,35 +133,3 @@ def _flat(target: Objective, point: np.ndarray, on_edge: np.ndarray) -> np.ndarr
         curvatures, axes = np.linalg.eigh(-newton.derivatives(target, point)[1][np.ix_(flat, flat)])
         flat[~on_edge] = np.sqrt(axes**2 @ (1 / np.maximum(curvatures, 1e-6))) > _FLAT_ERROR
     return flat
-
-
-def cautions(optimum: Optimum) -> list[str]:
-    """What is wrong with this optimum, in plain words."""
-    found = []
-    ends = {name: np.abs(optimum.values[name]).max() for name in optimum.boundary}
-    infinite = [name for name, end in ends.items() if "concentration" in name and end > 1e5]
-    zero = [name for name, end in ends.items() if name.endswith("_sd") and end < 1e-5]
-    pooled = infinite + zero
-    for names, limit in ((infinite, "infinity"), (zero, "zero")):
-        if names:
-            found.append(
-                f"The optimum is on the boundary: {listing(names)} ran to {limit}, which is "
-                "complete pooling (no variation of that kind is left). Intervals that rest on "
-                "this are too narrow. Use method='bayes'."
-            )
-    if others := [name for name in optimum.boundary if name not in pooled]:
-        found.append(
-            f"The optimum is on the boundary: {listing(others)} ran to an end of the range, so the "
-            "intervals are too narrow. Use method='bayes'."
-        )
-    if optimum.flat:
-        found.append(
-            f"The {optimum.objective} is nearly flat in {listing(optimum.flat)}: very different "
-            "values fit about as well, and the intervals leave that out. Use method='bayes'."
-        )
-    if optimum.shortfall > 0.01:
-        found.append(
-            f"EM stopped {optimum.shortfall:.3g} below the log {optimum.objective} that direct "
-            "maximisation reached. Use optimizer='direct'."
-        )
-    return found

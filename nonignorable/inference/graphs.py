@@ -9,6 +9,8 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, clone_replace
 from pytensor.graph.traversal import toposort
 
+from nonignorable.common.threads import EXCLUSIVE
+
 _KEPT = 64
 _compiled: OrderedDict[Hashable, Any] = OrderedDict()
 
@@ -55,12 +57,13 @@ def compile_once[F](
     """
     structure, shared = _structure(inputs, outputs)
     key = (compiler, structure)
-    function = _compiled.pop(key, None)
-    if function is None:
-        stand_ins = [variable.type() for variable in shared]
-        detached = clone_replace(list(outputs), dict(zip(shared, stand_ins, strict=True)))
-        function = compiler(list(inputs), stand_ins, detached)
-    _compiled[key] = function
-    if len(_compiled) > _KEPT:
-        _compiled.popitem(last=False)
+    with EXCLUSIVE:
+        function = _compiled.pop(key, None)
+        if function is None:
+            stand_ins = [variable.type() for variable in shared]
+            detached = clone_replace(list(outputs), dict(zip(shared, stand_ins, strict=True)))
+            function = compiler(list(inputs), stand_ins, detached)
+        _compiled[key] = function
+        if len(_compiled) > _KEPT:
+            _compiled.popitem(last=False)
     return function, [_value(variable) for variable in shared]

@@ -58,6 +58,7 @@ def assemble(
     posterior: xr.Dataset,
     statistics: xr.Dataset,
     log_likelihood: xr.DataArray | None,
+    scored_as: str | None,
     fixed: Iterable[str],
 ) -> xr.DataTree:
     """Fixed hyperparameters go in `constant_data`, since ArviZ cannot diagnose a constant."""
@@ -74,7 +75,8 @@ def assemble(
         ),
     }
     if log_likelihood is not None:
-        groups["log_likelihood"] = xr.Dataset({next(iter(observed), "observed"): log_likelihood})
+        name = scored_as or next(iter(observed), "observed")
+        groups["log_likelihood"] = xr.Dataset({name: log_likelihood})
     labelled = {}
     for name, group in groups.items():
         if group.data_vars:

@@ -10,15 +10,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from nonignorable.common.progress import Report
 from nonignorable.common.threads import pieces
-from nonignorable.inference import newton
-from nonignorable.inference.density import Density, _batched, without_checks
-from nonignorable.inference.empirical_bayes import _TIE, _flat, _to_edges
+from nonignorable.inference.density import Density, batched, without_checks
 from nonignorable.inference.graphs import compile_once
-from nonignorable.inference.newton import EDGE
-from nonignorable.inference.optimum import Optimum
-from nonignorable.models.base import Model, Values
 
 _STEP = 1e-4
 _SETTLED = 1e-18
@@ -32,7 +26,7 @@ def _with_gradient(inputs: list[Any], data: list[Any], outputs: list[Any]) -> An
     """Compile the first output, and its gradient in the inputs that the others name."""
     (logp,) = without_checks(outputs[:1])
     slopes = pt.grad(logp, outputs[1:], disconnected_inputs="ignore")
-    return _batched(inputs, data, [logp, *slopes])
+    return batched(inputs, data, [logp, *slopes])
 
 
 class Marginal:
@@ -65,7 +59,7 @@ class Marginal:
 
     def _evaluate(self, whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The joint log density given the hyperparameters, and its gradient."""
-        value, *slopes = self.density._run(self._compiled, whole)
+        value, *slopes = self.density.run(self._compiled, whole)
         gradient = np.zeros_like(whole)
         if slopes:
             gradient[:, self._inner] = np.hstack([s.reshape(len(whole), -1) for s in slopes])
@@ -169,62 +163,3 @@ def _positive_inverse(blocks: np.ndarray) -> np.ndarray:
     """Invert with the curvatures made positive, so that a step always leads uphill."""
     scales, axes = np.linalg.eigh(blocks)
     return axes / np.maximum(np.abs(scales), 1e-10)[..., None, :] @ axes.swapaxes(-1, -2)
-
-
-def estimate(
-    model: Model,
-    data: Any,
-    declared: pm.Model,
-    fixed: Values,
-    *,
-    optimizer: str,
-    objective: str,
-    report: Report,
-) -> Optimum:
-    """Maximise over the hyperparameters still free in `declared`, the model with `fixed` held."""
-    if optimizer != "direct":
-        raise ValueError(f"{type(model).__name__} offers no EM. Use optimizer='direct'.")
-    report("Maximising", 0.0)
-    free = [variable for variable in declared.free_RVs if variable.name in model.priors]
-    names = [variable.name for variable in free]
-    marginal = Marginal(declared, names)
-    density = marginal.density
-    prior = None
-    if objective == "posterior":
-        prior = density._compile([declared.logp(free, jacobian=False)])
-
-    def target(points: np.ndarray) -> np.ndarray:
-        values = marginal(points) + (density._run(prior, marginal.whole(points))[0] if prior else 0)
-        return np.where(np.isfinite(values), values, -np.inf)
-
-    guess = model._moment_start(data) if hasattr(model, "_moment_start") else {}
-    start = np.clip(density.point(guess)[marginal.outer], -EDGE, EDGE)
-    point, trace = newton.maximise(target, start, tolerance=1e-6)
-    if not np.isfinite(trace[-1]):
-        raise ValueError(
-            "Laplace's approximation found no mode under these priors and fixed hyperparameters. "
-            "Use method='bayes'."
-        )
-    report("Maximising", 0.7)
-    # A variance can have one maximum at zero and another inside, so look along each axis.
-    probes = np.concatenate(
-        [np.where(np.eye(len(start), dtype=bool), start + move, point) for move in (-4, -2, -1, 1)]
-    )
-    other, value = newton.best_of(target, probes, point, trace[-1])
-    if value > trace[-1] + _TIE:
-        point, more = newton.maximise(target, other, tolerance=1e-6)
-        trace += more
-
-    point, on_edge = _to_edges(target, point, start)
-    flat = _flat(target, point, on_edge)
-    owners = np.repeat(names, [len(marginal.places[name]) for name in names])
-    found = density.values(marginal.whole(point[None]))
-    return Optimum(
-        values={name: found[name][0].tolist() for name in names},
-        objective=objective,
-        optimizer=optimizer,
-        maximum=float(target(point[None])[0]),
-        trace=tuple(trace),
-        boundary=tuple(dict.fromkeys(owners[on_edge].tolist())),
-        flat=tuple(dict.fromkeys(owners[flat].tolist())),
-    )

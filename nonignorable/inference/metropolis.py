@@ -27,7 +27,6 @@ _LONGEST_STAY = 10  # In draws.
 
 def sample(
     density: Density,
-    *,
     draws: int,
     chains: int,
     tune: int | None,

@@ -11,8 +11,7 @@ from numba import njit
 from scipy.special import ndtri
 
 from nonignorable.common.threads import each, pieces
-
-_inner = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+from nonignorable.numerics.special import inner, kernel
 
 
 @njit(error_model="numpy", fastmath=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -25,7 +24,7 @@ def _covariance(centred: np.ndarray, lag: int) -> float:
     return total / centred.size
 
 
-@_inner
+@inner
 def _centre(values: np.ndarray) -> tuple[float, float]:
     """Centre each chain in place. Returns the variance within chains, and the whole variance."""
     chains, draws = values.shape
@@ -40,7 +39,7 @@ def _centre(values: np.ndarray) -> tuple[float, float]:
     return within * draws / (draws - 1), within + between
 
 
-@_inner
+@inner
 def _ess(centred: np.ndarray, within: float, whole: float) -> float:
     """Sum the autocorrelations by Geyer's initial monotone sequence."""
     if whole < 1e-24:
@@ -57,7 +56,7 @@ def _ess(centred: np.ndarray, within: float, whole: float) -> float:
     return centred.size / max(2 * total + last - 1, 1 / math.log10(centred.size))
 
 
-@_inner
+@inner
 def _score(keys: np.ndarray, order: np.ndarray, scores: np.ndarray, into: np.ndarray) -> None:
     """Give each draw the normal score of its rank by `keys`. Ties share their mean rank."""
     first = 0
@@ -70,7 +69,7 @@ def _score(keys: np.ndarray, order: np.ndarray, scores: np.ndarray, into: np.nda
         first = last + 1
 
 
-@njit(error_model="numpy", cache=True, nogil=True, no_cfunc_wrapper=True)
+@kernel
 def _figures(
     series: np.ndarray, orders: np.ndarray, tails: np.ndarray, scores: np.ndarray, chains: int
 ) -> np.ndarray:

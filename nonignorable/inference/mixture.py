@@ -5,15 +5,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 from scipy.special import gammaln
+
+from nonignorable.numerics.special import fast_kernel
 
 _FREEDOM = 6
 _EM_STEPS = 10
 _BLOCK = 512
 
 
-@njit(error_model="numpy", cache=True, nogil=True, fastmath={"contract", "reassoc"})
+@fast_kernel
 def _densities(
     columns: np.ndarray,
     centres: np.ndarray,

@@ -9,6 +9,7 @@ Rows along a vector's first dimension must be independent given the scalars. Eac
 accepted or rejected alone. All chains advance together.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.transforms import SimplexTransform
+from pytensor.compile import SharedVariable
 from scipy.special import digamma
 
 from nonignorable.common.progress import Report
@@ -75,7 +77,7 @@ def _choose(taken: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
 class _Target:
     """The model's density, row by row, at scalars and standardised vectors."""
 
-    def __init__(self, density: Density, guides: dict[str, Any], fixed: dict[str, Any]) -> None:
+    def __init__(self, density: Density, guides: Mapping[str, Any], fixed: dict[str, Any]) -> None:
         model = density.model
         self.density, self.guides, self.fixed = density, guides, fixed
         self.scalars = [name for name in density.names if name not in guides]
@@ -96,7 +98,7 @@ class _Target:
             sums[dim] = sums[dim] + logp.sum(axis=tuple(range(bool(dim), logp.ndim)))
         self._sums = compile_once(_compile, density.inputs, list(sums.values()))
         if self.scalars:
-            self._values = density._compile(
+            self._values = density.batched(
                 model.replace_rvs_by_values([model[name] for name in self.scalars])
             )
 
@@ -242,10 +244,8 @@ class _Chains:
 
 
 def sample(
-    model: Any,
-    data: Any,
     density: Density,
-    *,
+    guides: Mapping[str, Any],
     draws: int,
     chains: int,
     tune: int | None,
@@ -254,12 +254,9 @@ def sample(
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Return unconstrained points by chain and draw, and the Dirichlet step's acceptance rate."""
     report("Compiling", 0.0)
-    fixed = {
-        name: density.model[name].eval(mode="FAST_COMPILE")
-        for name in model.priors
-        if name not in density.names
-    }
-    target, tune = _Target(density, model._guides(data), fixed), tune or _TUNE
+    named = density.model.named_vars.items()
+    fixed = {k: v.get_value() for k, v in named if isinstance(v, SharedVariable) and not v.ndim}
+    target, tune = _Target(density, guides, fixed), tune or _TUNE
     size, history = len(target.scalars), []
     steps = np.ones(size)
     points, accepted = np.empty((chains, draws, density.size)), np.zeros((chains, draws))

@@ -22,6 +22,7 @@ from nonignorable.common.progress import Report
 from nonignorable.common.threads import cores
 from nonignorable.inference.density import Density, without_checks
 from nonignorable.inference.graphs import compile_once
+from nonignorable.numerics.special import cached
 
 DEFAULTS = {"tune": 600, "target_accept": 0.9}
 
@@ -105,11 +106,11 @@ def _copy(size: int, stored: int, point: Any, target: Any, table: Any) -> int:
 def _keep_point() -> Any:
     """nutpie stores only the unconstrained point; `Density` computes the variables from it."""
     signature = numba.int64(numba.uint64, numba.uint64, _DOUBLES, _DOUBLES, numba.types.voidptr)
-    return numba.cfunc(signature, cache=True)(_copy)
+    return cached(numba.cfunc, signature)(_copy)
 
 
 def _for_nutpie(density: Density) -> CompiledPyMCModel:
-    callback, data = compile_once(_compile, density.inputs, [density.model.logp()])
+    callback, data = compile_once(_compile, density.inputs, [density.graph()])
     table: list[int] = []
     for offset, shape in zip(density.offsets[:-1], density.shapes, strict=True):
         table += [offset, *shape]
@@ -139,20 +140,14 @@ def _for_nutpie(density: Density) -> CompiledPyMCModel:
 
 def sample(
     density: Density,
-    *,
     draws: int,
     chains: int,
     options: Mapping[str, Any],
     rng: np.random.Generator,
     report: Report,
 ) -> tuple[np.ndarray, xr.Dataset]:
-    """Return unconstrained points by chain and draw, and the sampler's statistics.
-
-    The options are nutpie's, and `thin`: the number of transitions for each draw kept.
-    """
+    """Return unconstrained points by chain and draw, and the sampler's statistics."""
     report("Compiling", 0.0)
-    options = {**DEFAULTS, **options}
-    thin = options.pop("thin", 1)
     done = [0.0]
 
     def note(states: list[Any]) -> None:
@@ -160,7 +155,7 @@ def sample(
 
     running = nutpie.sample(
         _for_nutpie(density),
-        draws=draws * thin,
+        draws=draws,
         chains=chains,
         cores=min(cores(), chains),
         seed=int(rng.integers(2**63)),
@@ -179,11 +174,8 @@ def sample(
     except KeyboardInterrupt:
         running.cancel()
         raise
-    statistics = {}
-    for theirs, ours in _STATISTICS.items():
-        values = trace["sample_stats"][theirs].values.reshape(chains, draws, thin)
-        # Trouble in a transition that is not kept still counts.
-        kept = values.any(axis=-1) if values.dtype == bool else values[..., -1]
-        statistics[ours] = (("chain", "draw"), kept)
-    points = trace["posterior"]["point"].values.reshape(chains, draws, thin, density.size)
-    return points[:, :, -1].copy(), xr.Dataset(statistics)
+    statistics = {
+        ours: (("chain", "draw"), trace["sample_stats"][theirs].values)
+        for theirs, ours in _STATISTICS.items()
+    }
+    return trace["posterior"]["point"].values, xr.Dataset(statistics)

@@ -16,10 +16,11 @@ from nonignorable.common.text import visible
 from nonignorable.common.version import __version__
 from nonignorable.data.units import Data
 from nonignorable.inference import storage
-from nonignorable.inference.diagnostics import Diagnostics
+from nonignorable.inference.diagnostics import Diagnostics, warn_if_failed
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.optimum import Optimum
 from nonignorable.inference.summary import summarise
+from nonignorable.models import traits
 from nonignorable.models.base import Model
 
 
@@ -100,43 +101,9 @@ class Fit:
             ``mean`` and ``sd``, the interval ``lower`` to ``upper``, ``cv`` (sd over mean),
             ``unsampled`` (a pure prediction), and ``diagnostics_ok``.
         """
-        table = self._table(var, prob, kind)
-        self.diagnostics._warn()
+        table = tabulate(self, var, prob, kind)
+        warn_if_failed(self.diagnostics)
         return table
-
-    def _table(self, var: str | None, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
-        posterior, var = all_draws(self.idata), var or self.model._headline
-        if var not in posterior.data_vars:
-            advice = " It needs population sizes: name their column with population=."
-            message = unknown("variable", var, posterior.data_vars)
-            raise ValueError(message + advice * (var == "p_population"))
-        variable = posterior[var].transpose("chain", "draw", ...)
-        draws = variable.values.reshape(variable.shape[0] * variable.shape[1], -1)
-        table = summarise(draws, self._index(variable), prob, kind)
-        if "area" in variable.dims:
-            context = self.model._context(self.data, posterior, var)
-            if context.index.names == table.index.names:
-                context = context.reindex(table.index)
-                first = [name for name in context if name == "direct"]
-                table = pd.concat([context[first], table, context.drop(columns=first)], axis=1)
-        return table.assign(diagnostics_ok=self.diagnostics.ok)
-
-    def _index(self, variable: xr.DataArray) -> pd.Index:
-        """An index over the variable's own dimensions, with the areas labelled as typed."""
-        axes = [
-            self.data.areas if dim == "area" else pd.Index(variable[dim].values, name=dim)
-            for dim in variable.dims[2:]
-        ]
-        if len(axes) <= 1:
-            return axes[0] if axes else pd.Index([variable.name], name="variable")
-        grid = np.indices([len(axis) for axis in axes]).reshape(len(axes), -1)
-        return pd.MultiIndex.from_arrays(
-            [
-                axis.get_level_values(level).take(positions)
-                for axis, positions in zip(axes, grid, strict=True)
-                for level in range(axis.nlevels)
-            ]
-        )
 
     def save(self, path: PathLike) -> None:
         """Write the whole fit to one netCDF file. If that fails, an existing file is untouched."""
@@ -147,44 +114,85 @@ class Fit:
         }
         storage.write(path, self.model, self.data, self.idata, record)
 
-    def _heading(self) -> str:
-        how = "empirical Bayes" if self.settings["method"] == "eb" else "full Bayes"
-        sizes = self.idata["posterior"].sizes
-        return (
-            f"{type(self.model).__name__} by {how}: {sizes['chain']} chains of {sizes['draw']:,} "
-            f"{self.sampler} draws, seed {self.settings['seed']}"
-        )
-
-    def _remarks(self) -> list[str]:
-        return [f"Assumption: {self.model.assumption}", *(f"Note: {note}" for note in self.notes)]
-
     def _preview(self) -> pd.DataFrame | None:
-        if self.model._headline not in self.idata["posterior"]:
+        if traits.headline(self.model) not in self.idata["posterior"]:
             return None
-        table = self._table(None).drop(columns="diagnostics_ok")
+        table = tabulate(self, None).drop(columns="diagnostics_ok")
         return table[[name for name in table if table[name].dtype != bool or table[name].any()]]
 
     def __repr__(self) -> str:
-        lines = [self._heading(), repr(self.data), repr(self.diagnostics), *self._remarks()]
+        lines = [heading(self), repr(self.data), repr(self.diagnostics), *remarks(self)]
         if (table := self._preview()) is not None:
             shown = table.to_string(max_rows=20, float_format="{:.3f}".format, na_rep="")
-            lines += [f"{self.model._headline}, with 95% equal-tailed intervals:", shown]
+            lines += [f"{traits.headline(self.model)}, with 95% equal-tailed intervals:", shown]
         return visible("\n".join(lines), keep="\n")
 
     def _repr_html_(self) -> str:
         colour = "#009e73" if self.diagnostics.ok else "#d55e00"
         style = f"border-left:4px solid {colour};padding-left:.6em;white-space:pre-wrap"
         parts = [
-            f"<p><strong>{escape(self._heading())}</strong><br>{escape(repr(self.data))}</p>",
+            f"<p><strong>{escape(heading(self))}</strong><br>{escape(repr(self.data))}</p>",
             f'<p style="{style}">{escape(repr(self.diagnostics))}</p>',
-            *(f"<p>{escape(remark)}</p>" for remark in self._remarks()),
+            *(f"<p>{escape(remark)}</p>" for remark in remarks(self)),
         ]
         if (table := self._preview()) is not None:
             shown = table.to_html(max_rows=20, float_format="{:.3f}".format, na_rep="", border=0)
-            name = self.model._headline
+            name = traits.headline(self.model)
             parts += [f"<p><code>{name}</code>, with 95% equal-tailed intervals:</p>", shown]
         # These classes stop Jupyter from typesetting an area name that has dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def tabulate(fit: Fit, var: str | None, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
+    """`Fit.summary`, without its warning."""
+    posterior, var = all_draws(fit.idata), var or traits.headline(fit.model)
+    if var not in posterior.data_vars:
+        advice = " It needs population sizes: name their column with population=."
+        message = unknown("variable", var, posterior.data_vars)
+        raise ValueError(message + advice * (var == "p_population"))
+    variable = posterior[var].transpose("chain", "draw", ...)
+    draws = variable.values.reshape(variable.shape[0] * variable.shape[1], -1)
+    table = summarise(draws, index_of(fit, variable), prob, kind)
+    if "area" in variable.dims:
+        context = traits.context(fit.model, fit.data, posterior, var)
+        if context.index.names == table.index.names:
+            context = context.reindex(table.index)
+            first = [name for name in context if name == "direct"]
+            table = pd.concat([context[first], table, context.drop(columns=first)], axis=1)
+    return table.assign(diagnostics_ok=fit.diagnostics.ok)
+
+
+def index_of(fit: Fit, variable: xr.DataArray) -> pd.Index:
+    """An index over the variable's own dimensions, with the areas labelled as typed."""
+    axes = [
+        fit.data.areas if dim == "area" else pd.Index(variable[dim].values, name=dim)
+        for dim in variable.dims[2:]
+    ]
+    if len(axes) <= 1:
+        return axes[0] if axes else pd.Index([variable.name], name="variable")
+    grid = np.indices([len(axis) for axis in axes]).reshape(len(axes), -1)
+    return pd.MultiIndex.from_arrays(
+        [
+            axis.get_level_values(level).take(positions)
+            for axis, positions in zip(axes, grid, strict=True)
+            for level in range(axis.nlevels)
+        ]
+    )
+
+
+def heading(fit: Fit) -> str:
+    """What was fitted and how, in a line."""
+    how = "empirical Bayes" if fit.settings["method"] == "eb" else "full Bayes"
+    sizes = fit.idata["posterior"].sizes
+    return (
+        f"{type(fit.model).__name__} by {how}: {sizes['chain']} chains of {sizes['draw']:,} "
+        f"{fit.sampler} draws, seed {fit.settings['seed']}"
+    )
+
+
+def remarks(fit: Fit) -> list[str]:
+    """The assumption and the notes, a line each."""
+    return [f"Assumption: {fit.model.assumption}", *(f"Note: {note}" for note in fit.notes)]
 
 
 def load(path: PathLike) -> Fit:

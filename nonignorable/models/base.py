@@ -1,7 +1,7 @@
 """What every model offers, and what a model whose areas can be summed out adds."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -11,15 +11,17 @@ import pymc as pm
 import xarray as xr
 
 from nonignorable.classical.direct import direct
-from nonignorable.common.errors import DataError, unknown
+from nonignorable.common.errors import DataError
 from nonignorable.data import access
 from nonignorable.data.columns import label_text
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data, Units
-from nonignorable.models.priors import Prior, Priors
+from nonignorable.models.priors import Prior, Priors, checked_values, draw_prior
 
 type Values = Mapping[str, Any]
 """Numbers or arrays by variable name."""
+
+BY_AREA = ("chain", "draw", "area")
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,41 @@ class Simulation:
 
     data: Data
     truth: xr.Dataset
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fitting:
+    """How a model can be fitted to given data. `inference` knows nothing else about a model."""
+
+    sampler: str = "nuts"
+    """What ``sampler="auto"`` means."""
+    nuts: Mapping[str, Any] = field(default_factory=dict)
+    """Where NUTS departs from its defaults. ``thin`` is the number of transitions for each draw."""
+    multimodal: bool = False
+    """Whether NUTS may lose a mode of the posterior."""
+    collapses: bool = False
+    """Whether `collapsed` and `restore` apply."""
+    nuts_collapses: bool = True
+    """Whether NUTS then works on `collapsed` too."""
+    uninformed: tuple[str, ...] = ()
+    """Hyperparameters that `collapsed` does not sample, and that `restore` draws."""
+    guides: Callable[[], Mapping[str, Any]] | None = None
+    """Guides with which ``"metropolis"`` means `inference.model_steps` on `build`."""
+    laplace: bool = False
+    """Whether empirical Bayes may use Laplace's approximation on `build`."""
+    start: Values = field(default_factory=dict)
+    """Rough values of the hyperparameters, from which to start an optimiser."""
+    e_step: Callable[[Values], Callable[[Values], np.ndarray]] | None = None
+    """From current values to EM's expected complete-data log likelihood, up to a constant."""
+
+    def sums_out(self, sampler: str) -> bool:
+        """Whether this sampler works on `collapsed`."""
+        full = {"nuts": not self.nuts_collapses, "metropolis": self.guides is not None}
+        return self.collapses and not full.get(sampler)
+
+    def settled(self, priors: Iterable[str], fixed: Values) -> bool:
+        """Whether no hyperparameter is left for the data to inform."""
+        return set(priors) <= {*fixed, *self.uninformed * self.collapses}
 
 
 @dataclass(frozen=True)
@@ -53,9 +90,7 @@ class Model(ABC):
 
     _reads: ClassVar[type[Counts] | type[Units]] = Counts
     _headline: ClassVar[str] = "p"  # What a summary shows unless told otherwise.
-    _multimodal: ClassVar[bool] = False  # Whether NUTS may lose a mode of the posterior.
-    _own_steps: ClassVar[bool] = False  # Whether "metropolis" means inference/model_steps.py.
-    _laplace: ClassVar[bool] = False  # Whether "eb" may use inference/laplace.py.
+    _scored_as: ClassVar[str | None] = None  # Its name in log_likelihood, if not the observed one.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "priors", Priors(self.default_priors(), self.priors or {}))
@@ -95,13 +130,9 @@ class Model(ABC):
         """Each area's log likelihood at each draw, with its own parameters integrated out."""
         return None
 
-    def _sampler_for(self, data: Any) -> str:
-        """What ``sampler="auto"`` means for these data."""
-        return self.default_sampler
-
-    def _nuts_options(self, data: Any) -> dict[str, Any]:
-        """Where NUTS departs from its defaults for these data."""
-        return {}
+    def _fitting(self, data: Any) -> Fitting:
+        """How the model can be fitted to these data."""
+        return Fitting(sampler=self.default_sampler)
 
     def _scores(self) -> str:
         """What `log_likelihood` is the likelihood of. Only models that agree can be compared."""
@@ -147,27 +178,11 @@ class Model(ABC):
             table["direct"] = counts.responded / np.where(counts.sampled, counts.sampled, np.nan)
         return table
 
-    def _check_values(self, values: Values | None) -> dict[str, Any]:
-        """Check hyperparameter values given by hand against their names and ranges."""
-        defaults, checked = self.default_priors(), {}
-        for name, given in (values or {}).items():
-            if name not in defaults:
-                raise ValueError(unknown("hyperparameter", name, defaults))
-            try:
-                value = np.asarray(given, dtype=float)
-            except (TypeError, ValueError):
-                raise ValueError(f"{name} must be fixed at a number, not {given!r}.") from None
-            low, high = defaults[name]._support
-            if not ((low < value) & (value < high)).all():
-                raise ValueError(f"{name} must lie strictly between {low:g} and {high:g}: {given}.")
-            checked[name] = value.tolist()
-        return checked
-
     def _draw_hyperparameters(self, given: Values | None, rng: np.random.Generator) -> Values:
         """The given values, and a draw from its prior for each other hyperparameter."""
-        values = self._check_values(given)
+        values = checked_values(self.default_priors(), given)
         return {
-            name: values[name] if name in values else float(prior._draw(rng)[0])
+            name: values[name] if name in values else float(draw_prior(prior, rng)[0])
             for name, prior in self.priors.items()
         }
 
@@ -177,8 +192,13 @@ class CollapsibleModel(Model):
     """A model whose areas can be summed out, leaving a few scalar hyperparameters."""
 
     default_sampler: ClassVar[str] = "metropolis"
-    _nuts_collapses: ClassVar[bool] = True
-    _uninformed: ClassVar[tuple[str, ...]] = ()  # Not sampled in `collapsed`; `restore` draws them.
+    _matched: ClassVar[tuple[Any, Any]] = (None, None)  # `collapsed`, and the `build` it describes.
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        collapsed, build = cls._matched
+        if cls.collapsed is not collapsed or build is Model.build:
+            cls._matched = (cls.collapsed, cls.build)
 
     @abstractmethod
     def collapsed(self, data: Any, *, precise: bool = False) -> pm.Model:
@@ -188,27 +208,8 @@ class CollapsibleModel(Model):
     def restore(self, data: Any, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
         """Draw the areas' parameters, given each draw of the hyperparameters."""
 
-    def _collapses_on(self, data: Any) -> bool:
-        """Whether the areas can be summed out with these data and options."""
-        return True
-
-    def _moment_start(self, data: Any) -> dict[str, float]:
-        """Rough values of the hyperparameters from which to start an optimiser."""
-        return {}
-
-    def _e_step(self, data: Any, at: Values) -> Callable[[Values], np.ndarray]:
-        """EM's expected complete-data log likelihood, up to a constant."""
-        raise ValueError(f"{type(self).__name__} offers no EM. Use optimizer='direct'.")
-
-
-def collapses(model: Model, data: Any = None) -> bool:
-    """Whether `collapsed` describes `build`. It cannot if a subclass has rewritten only `build`."""
-    if not isinstance(model, CollapsibleModel) or not (data is None or model._collapses_on(data)):
-        return False
-    lineage = [vars(cls) for cls in type(model).__mro__ if cls is not Model]
-    rewritten = sum("build" in own for own in lineage) > 1
-    nearest = next(own for own in lineage if "build" in own or "collapsed" in own)
-    return not rewritten or "collapsed" in nearest
+    def _fitting(self, data: Any) -> Fitting:
+        return Fitting(sampler=self.default_sampler, collapses=True)
 
 
 def coordinate(labels: pd.Index) -> np.ndarray:

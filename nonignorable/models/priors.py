@@ -10,8 +10,10 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.transforms import logodds
 
 from nonignorable.common.errors import unknown
+from nonignorable.common.threads import EXCLUSIVE
 from nonignorable.models.uniform_shrinkage import UniformShrinkage
 
 _FROM_PYMC = (
@@ -60,20 +62,21 @@ class Prior:
 
     def variable(self, name: str, dims: str | tuple[str, ...] | None = None) -> Any:
         """Declare a variable with this prior in the enclosing PyMC model."""
-        return _DISTRIBUTIONS[self.distribution](name, **self.parameters, dims=dims)
-
-    def _draw(self, rng: np.random.Generator, size: int = 1) -> np.ndarray:
-        function, generator = _sampler(self)
-        generator.set_value(np.random.default_rng(rng.integers(2**32)))
-        return function(size)
-
-    @property
-    def _support(self) -> tuple[float, float]:
-        return _support(self)
+        # PyMC derives LogitNormal from a normal, and so does not know its range.
+        unit = {"default_transform": logodds} if self.distribution == "LogitNormal" else {}
+        return _DISTRIBUTIONS[self.distribution](name, **self.parameters, dims=dims, **unit)
 
     def __repr__(self) -> str:
         numbers = (f"{name}={value!r}".removesuffix(".0") for name, value in self._parameters)
         return f"{self.distribution}({', '.join(numbers)})"
+
+
+def draw_prior(prior: Prior, rng: np.random.Generator, size: int = 1) -> np.ndarray:
+    """Draw `size` values."""
+    with EXCLUSIVE:
+        function, generator = _sampler(prior)
+        generator.set_value(np.random.default_rng(rng.integers(2**32)))
+        return function(size)
 
 
 @lru_cache(256)
@@ -85,7 +88,7 @@ def _sampler(prior: Prior) -> tuple[Any, Any]:
 
 
 @lru_cache(256)
-def _support(prior: Prior) -> tuple[float, float]:
+def support(prior: Prior) -> tuple[float, float]:
     """The ends of the range of values. Working them out also proves the parameters valid."""
     try:
         with pm.Model(model=None) as model:
@@ -124,6 +127,25 @@ def as_prior(given: object) -> Prior:
     )
 
 
+def checked_values(
+    defaults: Mapping[str, Prior], values: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """Check hyperparameter values given by hand against their names and ranges."""
+    checked = {}
+    for name, given in (values or {}).items():
+        if name not in defaults:
+            raise ValueError(unknown("hyperparameter", name, defaults))
+        try:
+            value = np.asarray(given, dtype=float)
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must be fixed at a number, not {given!r}.") from None
+        low, high = support(defaults[name])
+        if not ((low < value) & (value < high)).all():
+            raise ValueError(f"{name} must lie strictly between {low:g} and {high:g}: {given}.")
+        checked[name] = value.tolist()
+    return checked
+
+
 class Priors(Mapping[str, Prior]):
     """A model's priors by name: its defaults, with the user's choices checked and laid over."""
 
@@ -134,7 +156,7 @@ class Priors(Mapping[str, Prior]):
                 raise ValueError(unknown("prior named", name, defaults))
             prior = self._priors[name] = as_prior(given)
             if prior != defaults[name]:
-                (low, high), (least, most) = prior._support, defaults[name]._support
+                (low, high), (least, most) = support(prior), support(defaults[name])
                 if low < least or high > most:
                     raise ValueError(
                         f"{name} lies between {least:g} and {most:g}, but {prior!r} runs from "

@@ -1,7 +1,7 @@
 """Models by name. The command line, saved files and the shared tests all follow this."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from nonignorable.common.errors import unknown
 
@@ -46,4 +46,17 @@ def register[M: "Model"](model: type[M]) -> type[M]:
     if not isinstance(name, str) or name in BUILT_IN:
         raise ValueError(f"Give {model.__name__} a `name` of its own before registering it.")
     _added[name] = model
+    return model
+
+
+def as_model(model: Any) -> "Model":
+    """A model, from itself or from its name."""
+    from nonignorable.models.base import Model
+
+    if isinstance(model, str):
+        return get(model)()
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"The first argument must be a model, such as ni.models.Stasny(), not {model!r}."
+        )
     return model

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from nonignorable.numerics import ridge, trapezoid
+from nonignorable.common.threads import pieces
+from nonignorable.numerics import op, ridge, trapezoid
 from nonignorable.numerics.special import (
     gammainc,
     inner,
@@ -195,6 +196,13 @@ def stasny_latent(shapes: np.ndarray, cells: np.ndarray, uniforms: np.ndarray) -
             share = math.log(uniforms[row, at])
             result[row, at] = _first_past(shapes[row], cells[at], wholes[row] + share)
     return result
+
+
+def latent_quantiles(shapes: np.ndarray, cells: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    """Run `stasny_latent` on all the cores."""
+    shapes, cells, uniforms = op.plain_arrays(shapes, cells, uniforms)
+    parts = pieces(len(shapes), min(len(cells), 312))
+    return op.in_pieces(lambda rows: stasny_latent(shapes[rows], cells, uniforms[rows]), parts)
 
 
 @kernel

@@ -1,6 +1,8 @@
 """Special functions that stay accurate when a concentration is huge."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 from llvmlite import binding
 from numba import njit, types
@@ -9,8 +11,24 @@ from numba.extending import get_cython_function_address
 inner = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 """Compiles a helper, which is cached as part of each kernel that calls it."""
 
-kernel = njit(error_model="numpy", cache=True, nogil=True, no_cfunc_wrapper=True)
+
+def cached(compiler: Any, *signature: Any, **options: Any) -> Callable[[Any], Any]:
+    """A Numba decorator that keeps its work on disk, if any folder for that can be written."""
+
+    def decorate(function: Any) -> Any:
+        try:
+            return compiler(*signature, cache=True, **options)(function)
+        except RuntimeError:
+            return compiler(*signature, **options)(function)
+
+    return decorate
+
+
+kernel = cached(njit, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
 """Compiles an entry point, once per machine."""
+
+fast_kernel = cached(njit, error_model="numpy", nogil=True, fastmath={"contract", "reassoc"})
+"""Likewise, but sums may be reordered, so that the processor can take several terms at once."""
 
 # Linking SciPy's function by name, not by address, is what lets Numba cache its callers.
 binding.add_symbol(

@@ -17,6 +17,8 @@ from nonignorable.common.errors import unknown
 from nonignorable.common.files import PathLike, check_writable, replacing
 from nonignorable.common.text import UNSHOWABLE, visible
 from nonignorable.common.version import __version__
+from nonignorable.inference.result import heading, remarks
+from nonignorable.models import traits
 
 if TYPE_CHECKING:
     from nonignorable.inference.result import Fit
@@ -71,9 +73,11 @@ def export(
         table, about = pd.DataFrame(results), []
     elif hasattr(results, "idata") and hasattr(results, "summary"):
         table = results.summary()
-        about = [results._heading(), repr(results.data), repr(results.diagnostics)]
-        about += results._remarks()
-        about.append(f"Estimates of {results.model._headline}, with 95% equal-tailed intervals.")
+        about = [heading(results), repr(results.data), repr(results.diagnostics)]
+        about += remarks(results)
+        about.append(
+            f"Estimates of {traits.headline(results.model)}, with 95% equal-tailed intervals."
+        )
     else:
         raise TypeError(f"Expected a pandas table or a fit, not {type(results).__name__}.")
     write(flagged(table, max_cv), path, form, max_cv, about)

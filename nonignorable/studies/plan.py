@@ -15,6 +15,7 @@ from nonignorable.inference import fitting
 from nonignorable.inference.storage import model_spec
 from nonignorable.models import registry
 from nonignorable.models.base import Model, Simulation
+from nonignorable.models.priors import checked_values
 
 type Scenario = Callable[[int], Simulation]
 
@@ -181,6 +182,8 @@ def _fit_settings(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:
         if name not in settings:
             raise ValueError(unknown("fit setting", name, settings))
     settings |= given
-    settings["hyperparameters"] = model._check_values(settings["hyperparameters"])
-    fitting._check({**settings, "seed": 0, "cores": 1})
+    settings["hyperparameters"] = checked_values(
+        model.default_priors(), settings["hyperparameters"]
+    )
+    fitting.check_settings({**settings, "seed": 0, "cores": 1})
     return settings

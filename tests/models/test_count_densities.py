@@ -6,7 +6,7 @@ from scipy import integrate, special, stats
 
 import nonignorable as ni
 from nonignorable.inference.density import Density
-from nonignorable.numerics import op
+from nonignorable.numerics import marginals, op
 
 U_SHAPED, PEAKED = (0.6, 0.4), (16.0, 4.0)
 NUS = [0.5, 5.0, 526.0, 5000.0]
@@ -93,7 +93,7 @@ def declared_prior():
     model = ni.models.Expansion().build(as_counts([[0, 0, 0]]))
     terms = [model["response_negative"], model["response_positive"], model["gamma_prior"]]
     density = Density(model)
-    compiled = density._compile([model.logp(terms, jacobian=False)])
+    compiled = density.batched([model.logp(terms, jacobian=False)])
 
     def logp(c, d, nu, pi, phi):
         given = {
@@ -104,7 +104,7 @@ def declared_prior():
             "response_positive": special.logit(phi),
         }
         columns = np.broadcast_arrays(*(given.get(name, 0.0) for name in density.names))
-        return density._run(compiled, np.column_stack(columns))[0]
+        return density.run(compiled, np.column_stack(columns))[0]
 
     return logp
 
@@ -189,7 +189,7 @@ def test_the_kernels_gradient_is_the_closed_form():
     import pytensor.tensor as pt
 
     shapes = pt.dvector()
-    slope = pt.grad(op.symbolic("ignorable", shapes, TINY).sum(), shapes)
+    slope = pt.grad(op.differenced(marginals.ignorable, shapes, TINY).sum(), shapes)
     found = slope.eval({shapes: [2.0, 5.0, 0.6, 0.4]}, mode="FAST_COMPILE")
     x, y, _ = TINY.T
     psi = special.digamma

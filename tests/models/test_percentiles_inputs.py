@@ -10,8 +10,7 @@ from scipy import stats
 from support.percentiles import town
 
 import nonignorable as ni
-from nonignorable.inference.density import Density
-from nonignorable.inference.fitting import _fixing
+from nonignorable.inference.density import Density, fixing
 from nonignorable.models.records.continuous import transform
 
 Robust, Spline = ni.models.RobustPropensity, ni.models.SplineSelection
@@ -128,7 +127,7 @@ def test_the_synthetic_children_are_shaped_like_the_papers():
 )
 def test_fixing_a_hyperparameter_removes_only_its_prior(kind, name, value):
     declared = kind("x").build(ni.Units(town([20, 20])[0]))
-    free, fixed = Density(declared), Density(_fixing(declared, {name: value}))
+    free, fixed = Density(declared), Density(fixing(declared, {name: value}))
     points = np.random.default_rng(1).normal(0, 0.5, (3, free.size))
     parts = dict(zip(free.names, np.split(points, free.offsets[1:-1], axis=1), strict=True))
     parts[name][:] = 0  # Which is the fixed value, on the sampler's scale.

@@ -14,6 +14,7 @@ from support.shift import AWKWARD, SMALL, assert_matches_importance_sampling, ta
 import nonignorable as ni
 from nonignorable.inference.density import Density
 from nonignorable.numerics import op
+from nonignorable.numerics.logit_normal import logit_normal, logit_normal_draws
 
 Shift = ni.models.Shift
 BINOMIALS = [(0, 1), (0, 8), (8, 8), (1, 40), (18, 60), (0, 10**6), (3, 10**6), (250_000, 10**6)]
@@ -35,8 +36,8 @@ def on_a_grid(mean, sd, successes, trials):
 @pytest.mark.parametrize(("mean", "sd"), NORMALS)
 def test_the_kernels_agree_with_a_dense_grid(mean, sd):
     shapes, rng = np.array([[np.exp(mean), sd]]), np.random.default_rng(0)
-    values = op.evaluate("logit_normal", shapes, np.array(BINOMIALS))[0]
-    draws = op.draw("logit_normal_draws", shapes.repeat(20_000, 0), np.array(BINOMIALS), rng)
+    values = op.evaluate(logit_normal, shapes, np.array(BINOMIALS), False)[0]
+    draws = op.draw(logit_normal_draws, shapes.repeat(20_000, 0), np.array(BINOMIALS), rng)
     for at, (k, n) in enumerate(BINOMIALS):
         odds, logs = on_a_grid(mean, sd, k, n)
         ways = stats.binom.logpmf(k, n, 0.5) + n * np.log(2)
@@ -51,7 +52,7 @@ def test_the_quick_rule_agrees_with_the_fine_one_however_prior_and_counts_confli
     trials = (10 ** rng.uniform(0, 6, 400)).astype(int)
     table = np.column_stack([rng.binomial(trials, expit(rng.normal(0, 3, 400))), trials])
     shapes = np.column_stack([np.exp(rng.normal(0, 3, 1000)), 10 ** rng.uniform(-2.5, 0.7, 1000)])
-    quick, fine = (op.evaluate("logit_normal", shapes, table, fine) for fine in (False, True))
+    quick, fine = (op.evaluate(logit_normal, shapes, table, fine) for fine in (False, True))
     assert (fine <= 0).all()
     np.testing.assert_allclose(quick, fine, rtol=0, atol=1e-5)
 

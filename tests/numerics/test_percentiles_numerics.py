@@ -64,7 +64,7 @@ def test_area_effects_have_their_conditional_distribution(records, rng):
     held = regression.statistics(records, records.y)[:2]
     parameters = [rng.normal(size=4), np.array([0.8, 0.3, 2.0]), np.array([1.3])]
     mean, *moved = (
-        regression.effects(*parameters, np.tile(z, (4, 1)), *held)[0][0]
+        regression.effects(*parameters, np.tile(z, (4, 1)), *held)[0]
         for z in [np.zeros(3), *np.eye(3)]
     )
     own = records.responded & (records.area == 0)
@@ -75,7 +75,7 @@ def test_area_effects_have_their_conditional_distribution(records, rng):
 
     normals, cotangent = rng.normal(size=(2, 4, 3))
     check_gradients(
-        lambda *p: (cotangent * regression.effects(*p, *held)[0]).sum(),
+        lambda *p: (cotangent * regression.effects(*p, *held)).sum(),
         [*parameters, normals],
         regression.effects_backward(cotangent, *parameters, normals, *held),
     )

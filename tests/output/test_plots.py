@@ -14,6 +14,7 @@ from scipy.stats import norm
 
 import nonignorable as ni
 from nonignorable import plots
+from nonignorable.inference.result import tabulate
 
 NAMES = ["=1+1", "<b>x</b>", "a$b$", "50%_x", "$\\frac{$", "_x", "007", "São Tomé"]
 TRIPLES = [(100, 60, 18), (90, 80, 9), (50, 41, 20), (70, 66, 30), (1, 1, 1), (8, 8, 0)]
@@ -74,7 +75,7 @@ def repeated(fit, periods):
 
 
 def quantiles(fit):
-    table = fit._table("p").reset_index()
+    table = tabulate(fit, "p").reset_index()
     parts = [table.assign(sex=s, prob=p, mean=table["mean"] * p) for s in "fm" for p in (0.5, 0.9)]
     return pd.concat(parts)[
         ["area", "sex", "prob", "mean", "lower", "upper", "direct", "diagnostics_ok"]

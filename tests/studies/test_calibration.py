@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.stats import binom, chisquare
 
 import nonignorable as ni
-from nonignorable.numerics import op
+from nonignorable.numerics import marginals, op
 from nonignorable.studies import bands, ranking
 
 # A correct model fails one of these seeded checks, after any change of draws, once in 1,000.
@@ -114,7 +114,7 @@ class Unnormalised(ni.models.Expansion):
     def collapsed(self, data, *, precise=False):
         with super().collapsed(data, precise=precise) as model:
             shapes = pt.stack(self._shapes(model)[2:])
-            kept = op.symbolic("expansion_normaliser", shapes, np.zeros((1, 3)))[0]
+            kept = op.differenced(marginals.expansion_normaliser, shapes, np.zeros((1, 3)))[0]
             pm.Potential("normaliser_cancelled", len(data) * kept)
         return model
 

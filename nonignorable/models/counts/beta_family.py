@@ -2,7 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,76 +12,29 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy.special import betaln, digamma
 
-from nonignorable.common.errors import DataError, listing
 from nonignorable.data import access
-from nonignorable.data.columns import label_list
 from nonignorable.data.counts import Counts
-from nonignorable.models.base import CollapsibleModel, Simulation, Values, coordinate
+from nonignorable.models.base import (
+    BY_AREA,
+    CollapsibleModel,
+    Fitting,
+    Simulation,
+    Values,
+    coordinate,
+)
+from nonignorable.models.counts.table import (
+    blank_table,
+    cells,
+    model_of,
+    observe_cells,
+    observe_marginal,
+    one_period,
+    table_notes,
+    unused_follow_up,
+)
+from nonignorable.models.parts.finite import draw_unseen
 from nonignorable.models.priors import Prior
-from nonignorable.numerics import op
-
-BY_AREA = ("chain", "draw", "area")
-CELLS = ("positive", "negative", "missing")
-
-
-def cells(counts: Counts) -> np.ndarray:
-    """Each area's positive respondents, negative respondents and nonrespondents."""
-    negative, missing = counts.responded - counts.positive, counts.sampled - counts.responded
-    return np.column_stack([counts.positive, negative, missing])
-
-
-def one_period(counts: Counts, model: object) -> Counts:
-    """Refuse a table of several periods, and drop the period from a table of one."""
-    if counts.period is None:
-        return counts
-    if counts.period.nunique() > 1:
-        raise DataError(
-            f"{type(model).__name__} fits one period, but the table has "
-            f"{listing(counts.period.unique())}. Keep one period's rows."
-        )
-    return access.without_roles(counts, "period")
-
-
-def draw_unseen(
-    counts: Counts, p: np.ndarray, missing_p: np.ndarray, rng: np.random.Generator
-) -> xr.Dataset:
-    """Draw the positives among the nonrespondents, and among those never sampled.
-
-    `missing_p` is a nonrespondent's chance of being positive. The follow-up, if any, is known.
-    """
-    known, unknown = 0 * counts.sampled, counts.sampled - counts.responded
-    if counts.followed_up is not None and counts.followed_up_positive is not None:
-        known, unknown = counts.followed_up_positive, unknown - counts.followed_up
-    hidden = known + rng.binomial(unknown, missing_p)
-    in_sample = counts.positive + hidden
-    # An area with nobody sampled has no sample proportion; what a sample would show is p.
-    share = np.where(counts.sampled > 0, in_sample / np.maximum(counts.sampled, 1), p)
-    draws = {"nonrespondent_positive": hidden, "p_sample": share}
-    if counts.population is not None:
-        total = in_sample + rng.binomial(counts.population - counts.sampled, p)
-        size = counts.population
-        draws["p_population"] = np.where(size > 0, total / np.maximum(size, 1), p)
-    return xr.Dataset({name: (BY_AREA, values) for name, values in draws.items()})
-
-
-def table_notes(counts: Counts) -> list[str]:
-    """What cannot be learned from this table, whatever the model."""
-    notes = []
-    if (counts.sampled > 0).sum() <= 1:
-        notes.append(
-            "With at most one sampled area, nothing can be learned about how areas differ: "
-            "the priors decide how far estimates are shrunk."
-        )
-    if (counts.responded == counts.sampled).all():
-        notes.append("Everyone responded, so nothing can be learned about nonrespondents.")
-    for which, what in (
-        (counts.sampled == 0, "Nobody was sampled"),
-        ((counts.sampled > 0) & (counts.responded == 0), "Nobody responded"),
-    ):
-        if which.any():
-            names = label_list(counts.index[which])
-            notes.append(f"{what} in {names}: the estimates there are the model's predictions.")
-    return notes
+from nonignorable.numerics import marginals, op
 
 
 def beta_moments(successes: np.ndarray, trials: np.ndarray) -> tuple[float, float]:
@@ -126,9 +80,7 @@ class CountModel(CollapsibleModel):
 
     def _begin(self, counts: Counts) -> tuple[pm.Model, list[Any]]:
         """A PyMC model holding the data and the hyperpriors, and the shapes that those imply."""
-        with pm.Model(coords={"area": coordinate(counts.areas), "cell": CELLS}) as model:
-            pm.Data("sampled", counts.sampled, dims="area")
-            pm.Data("observed_counts", cells(counts), dims=("area", "cell"))
+        with model_of(counts) as model:
             hyperparameters = {name: prior.variable(name) for name, prior in self.priors.items()}
         return model, self._shapes(hyperparameters)
 
@@ -138,15 +90,15 @@ class CountModel(CollapsibleModel):
         missing = p * (1 - positive_rate) + (1 - p) * (1 - negative_rate)
         if "response_rate" not in model.named_vars:
             pm.Deterministic("response_rate", 1 - missing, dims="area")
-        chances = pt.stack([p * positive_rate, (1 - p) * negative_rate, missing], axis=-1)
-        observed = model["observed_counts"]
-        pm.Multinomial(
-            "counts", model["sampled"], chances, observed=observed, dims=("area", "cell")
-        )
+        observe_cells(p * positive_rate, (1 - p) * negative_rate, missing)
 
-    def _kernels(self, table: np.ndarray) -> dict[str, np.ndarray]:
+    def _fitting(self, data: Any) -> Fitting:
+        start, e_step = self._moment_start(data), partial(self._e_step, data)
+        return replace(super()._fitting(data), start=start, e_step=e_step)
+
+    def _kernels(self, table: np.ndarray) -> dict[Any, np.ndarray]:
         """Which kernel gives the collapsed likelihood of which areas."""
-        return {self._kernel: np.ones(len(table), dtype=bool)}
+        return {getattr(marginals, self._kernel): np.ones(len(table), dtype=bool)}
 
     def collapsed(self, data: Any, *, precise: bool = False) -> pm.Model:
         counts = self.prepare(data)
@@ -155,36 +107,27 @@ class CountModel(CollapsibleModel):
 
         def logp(table: Any, shapes: Any) -> Any:
             if len(kernels) == 1:
-                return op.symbolic(next(iter(kernels)), shapes, table, precise)
+                return op.differenced(next(iter(kernels)), shapes.ravel(), table, precise)
             total = pt.zeros(table.shape[:1])
-            for name, which in kernels.items():
+            for kernel, which in kernels.items():
                 rows = pt.flatnonzero(which)
-                total = total[rows].set(op.symbolic(name, shapes, table[rows], precise))
+                total = total[rows].set(
+                    op.differenced(kernel, shapes.ravel(), table[rows], precise)
+                )
             return total
 
-        def random(sampled: np.ndarray, shapes: np.ndarray, _: Any, rng: Any, size: Any) -> Any:
+        def random(sampled: np.ndarray, shapes: np.ndarray, rng: Any) -> Any:
             areas = self._draw_prior(np.ravel(shapes), len(sampled), rng)
             return self._draw_counts(sampled, areas, rng)[0]
 
         with model:
-            pm.CustomDist(
-                "counts",
-                model["sampled"],
-                pt.stack(shapes),
-                np.zeros(len(CELLS)),  # Only tells PyMC how many cells an area has.
-                logp=lambda table, sampled, shapes, _: logp(table, shapes.ravel()),
-                random=random,
-                signature="(),(k),(c)->(c)",
-                dtype="int64",
-                observed=model["observed_counts"],
-                dims=("area", "cell"),
-            )
+            observe_marginal([pt.stack(shapes)], "(k)", logp, random)
         return model
 
     def _marginal(self, shapes: np.ndarray, table: np.ndarray, fine: bool = False) -> np.ndarray:
         result = np.empty((len(shapes), len(table)))
-        for name, which in self._kernels(table).items():
-            result[:, which] = op.evaluate(name, shapes, table[which], fine)
+        for kernel, which in self._kernels(table).items():
+            result[:, which] = op.evaluate(kernel, shapes, table[which], fine)
         return result
 
     def log_likelihood(self, data: Any, posterior: xr.Dataset) -> xr.DataArray:
@@ -224,13 +167,7 @@ class CountModel(CollapsibleModel):
         return draw_unseen(data, p, missing_p, rng)
 
     def notes(self, data: Any, posterior: xr.Dataset) -> list[str]:
-        notes = table_notes(data)
-        if data.followed_up is not None and data.followed_up.any():
-            notes.append(
-                f"{type(self).__name__} does not learn from the follow-up: its answers are only "
-                "counted as known in p_sample and p_population."
-            )
-        return notes
+        return [*table_notes(data), *unused_follow_up(data, self)]
 
     def _draw_prior(self, shapes: np.ndarray, size: int, rng: Any) -> dict[str, np.ndarray]:
         """Draw the parameters of `size` new areas, with NumPy and apart from any density."""
@@ -254,10 +191,7 @@ class CountModel(CollapsibleModel):
         `design` is a list of sample sizes, or a table whose areas and sizes are to be kept.
         """
         rng = np.random.default_rng(seed)
-        if isinstance(design, list | tuple | range | np.ndarray):
-            areas = np.arange(1, len(design) + 1)
-            design = Counts({"area": areas, "sampled": design, "responded": 0, "positive": 0})
-        counts = self.prepare(design)
+        counts = self.prepare(blank_table(design))
         values = self._draw_hyperparameters(hyperparameters, rng)
         truth = self._draw_prior(self._shape_rows(values)[0], len(counts), rng)
         table, in_sample = self._draw_counts(counts.sampled, truth, rng)
@@ -315,3 +249,18 @@ def central_slope(function: Callable[[np.ndarray], np.ndarray], shapes: np.ndarr
     steps = np.diag(op.RELATIVE_STEP * shapes)
     above, below = function(np.concatenate([shapes + steps, shapes - steps])).reshape(2, -1)
     return (above - below) / (2 * steps.diagonal())
+
+
+def shape_rows(model: CountModel, values: Any) -> np.ndarray:
+    """The shapes of the areas' prior, with a row for each setting of the hyperparameters."""
+    return model._shape_rows(values)
+
+
+def marginal(model: CountModel, shapes: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The precise collapsed log likelihood, by row of shapes and area."""
+    return model._marginal(shapes, counts, True)
+
+
+def prior_rates(model: CountModel, shapes: np.ndarray, size: int, rng: Any) -> tuple[Any, Any]:
+    """Draw the response rates of positives and negatives in new areas."""
+    return model._rates(model._draw_prior(shapes, size, rng))

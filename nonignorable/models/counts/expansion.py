@@ -1,6 +1,6 @@
 """Nandram and Choi's expansion model: nonignorable, but centred on ignorable."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy.special import digamma, gammainc, gammaincinv, gammaln
 
+from nonignorable.models.base import Fitting
 from nonignorable.models.counts.beta_family import CountModel, central_slope
 from nonignorable.models.priors import Prior
-from nonignorable.numerics import op
+from nonignorable.numerics import marginals, op
 
 _ONE_AREA = np.zeros((1, 3))
 
@@ -59,11 +60,6 @@ class Expansion(CountModel):
 
     _betas = ("p", "response_negative")
     _kernel = "expansion"
-    # The collapsed likelihood's gradient takes eleven quadratures for each area.
-    _nuts_collapses = False
-
-    def _nuts_options(self, data: Any) -> dict[str, Any]:
-        return {"target_accept": 0.99}
 
     def default_priors(self) -> dict[str, Prior]:
         return {**super().default_priors(), "gamma_concentration": Prior("UniformShrinkage")}
@@ -80,14 +76,20 @@ class Expansion(CountModel):
             pi = _rate("response_negative", c, d, nu, logp=_beta_logp, random=_draw_pi)
             phi = _rate("response_positive", pi, nu, logp=_flat_logp, random=_draw_phi)
             gamma = pm.Deterministic("gamma", phi / pi, dims="area")
-            kept = op.symbolic("expansion_normaliser", pt.stack([c, d, nu]), _ONE_AREA)[0]
+            kept = op.differenced(marginals.expansion_normaliser, pt.stack([c, d, nu]), _ONE_AREA)[
+                0
+            ]
             jacobian = -pt.log(pi)
             pm.Potential("gamma_prior", _gamma_logp(gamma, nu) + jacobian - kept, dims="area")
             self._observe(model, p, phi, pi)
         return model
 
+    def _fitting(self, data: Any) -> Fitting:
+        # The collapsed likelihood's gradient takes eleven quadratures for each area.
+        return replace(super()._fitting(data), nuts_collapses=False, nuts={"target_accept": 0.99})
+
     def _draw_areas(self, shapes: np.ndarray, table: np.ndarray, rng: Any) -> dict[str, np.ndarray]:
-        draws = op.draw("expansion_draws", shapes, table, rng)
+        draws = op.draw(marginals.expansion_draws, shapes, table, rng)
         names = ("p", "response_positive", "response_negative", "gamma")
         return {name: draws[..., at].copy() for at, name in enumerate(names)}
 
@@ -124,7 +126,7 @@ class Expansion(CountModel):
 
 
 def _log_kept(shapes: np.ndarray) -> np.ndarray:
-    return op.evaluate("expansion_normaliser", shapes[:, 2:], _ONE_AREA)[:, 0]
+    return op.evaluate(marginals.expansion_normaliser, shapes[:, 2:], _ONE_AREA, False)[:, 0]
 
 
 def _stirling(nu: Any, module: Any) -> Any:

@@ -16,8 +16,8 @@ from nonignorable.common.errors import DataError, listing, unknown
 from nonignorable.data import access
 from nonignorable.data.columns import label_list
 from nonignorable.data.counts import Counts
-from nonignorable.models.base import Model, Simulation, Values, coordinate
-from nonignorable.models.counts.beta_family import BY_AREA, draw_unseen
+from nonignorable.models.base import BY_AREA, Fitting, Model, Simulation, Values, coordinate
+from nonignorable.models.parts.finite import draw_unseen
 from nonignorable.models.priors import Prior
 from nonignorable.numerics.series import log_marginal, working_values
 
@@ -73,18 +73,18 @@ class Repeated(Model):
     name = "repeated"
     assumption = "Within an area and period, those who did not respond are like those who did."
 
-    _laplace = True
-
     def __post_init__(self) -> None:
         if not isinstance(self.time, str) or self.time not in _LEAST_PERIODS:
             raise ValueError(unknown("time structure", self.time, _LEAST_PERIODS))
         super().__post_init__()
 
-    def _nuts_options(self, data: Any) -> dict[str, Any]:
+    def _fitting(self, data: Any) -> Fitting:
         # Two areas leave the intercept in a funnel whose width is area_sd.
-        if len(np.unique(Panel(data).cells[0][data.responded > 0])) == 2:
-            return {"target_accept": 0.99, "thin": 2}
-        return {"target_accept": 0.95}
+        two = len(np.unique(Panel(data).cells[0][data.responded > 0])) == 2
+        nuts = {"target_accept": 0.99, "thin": 2} if two else {"target_accept": 0.95}
+        pooled = (data.positive.sum() + 0.5) / (data.responded.sum() + 1)
+        start = {"intercept": logit(pooled), "area_sd": 0.5, "period_sd": 0.15, "slope_sd": 0.05}
+        return Fitting(sampler=self.default_sampler, nuts=nuts, laplace=True, start=start)
 
     def default_priors(self) -> dict[str, Prior]:
         priors = {
@@ -166,10 +166,6 @@ class Repeated(Model):
                 dims=_CELL,
             )
         return model
-
-    def _moment_start(self, data: Counts) -> dict[str, float]:
-        pooled = (data.positive.sum() + 0.5) / (data.responded.sum() + 1)
-        return {"intercept": logit(pooled), "area_sd": 0.5, "period_sd": 0.15, "slope_sd": 0.05}
 
     def derive(self, data: Any, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
         p = posterior["p"].values

@@ -12,21 +12,23 @@ from scipy.special import expit
 from nonignorable.data import access
 from nonignorable.data.counts import Counts
 from nonignorable.data.formula import check_formula
-from nonignorable.models.base import CollapsibleModel, Simulation, Values, coordinate
-from nonignorable.models.counts.beta_family import (
+from nonignorable.models.base import (
     BY_AREA,
-    CELLS,
-    cells,
-    draw_unseen,
-    one_period,
-    table_notes,
+    CollapsibleModel,
+    Fitting,
+    Simulation,
+    Values,
+    coordinate,
 )
+from nonignorable.models.counts.table import CELLS, cells, one_period, table_notes
 from nonignorable.models.parts import shift_inputs as inputs
 from nonignorable.models.parts.anchored import Average, hierarchy
+from nonignorable.models.parts.finite import draw_unseen
 from nonignorable.models.parts.shift_inputs import Covariates
 from nonignorable.models.parts.shift_simulation import random_cells, simulate
-from nonignorable.models.priors import Prior, Priors
+from nonignorable.models.priors import Prior, Priors, checked_values, draw_prior
 from nonignorable.numerics import op
+from nonignorable.numerics.logit_normal import logit_normal, logit_normal_draws
 
 _MOST_METROPOLIS_COVARIATES = 5
 
@@ -83,7 +85,6 @@ class Shift(CollapsibleModel):
     )
 
     _uninformed = ("shift", "deviation_sd")
-    _nuts_collapses = False
 
     def __post_init__(self) -> None:
         shift, priors = inputs.settled_shift(self.shift, self.priors or {})
@@ -98,10 +99,6 @@ class Shift(CollapsibleModel):
     def _stated(self) -> float | None:
         """The shift, if it is given exactly."""
         return self.shift[0] if isinstance(self.shift, tuple) and self.shift[1] == 0 else None
-
-    def _nuts_options(self, data: Any) -> dict[str, Any]:
-        # The posterior has a steep wall where no nonrespondents could produce `overall`.
-        return {"target_accept": 0.995 if self.overall else 0.95}
 
     def default_priors(self) -> dict[str, Prior]:
         mean, sd = self.shift if isinstance(self.shift, tuple) else (0, 1)
@@ -195,12 +192,19 @@ class Shift(CollapsibleModel):
         sources = [f"the follow-up of {reached:,} nonrespondents"] if reached else []
         return sources + ["the known overall proportion"] * bool(self.overall)
 
-    def _collapses_on(self, data: Any) -> bool:
-        return not self._sources(data)
-
-    def _sampler_for(self, data: Any) -> str:
+    def _fitting(self, data: Any) -> Fitting:
         few = len(Covariates.of(self.formula, data).names) <= _MOST_METROPOLIS_COVARIATES
-        return "metropolis" if few and self._collapses_on(data) else "nuts"
+        n, r, x = (values.sum() for values in (data.sampled, data.responded, data.positive))
+        odds = np.log([(x + 0.5) / (r - x + 0.5), (r + 0.5) / (n - r + 0.5)])
+        return Fitting(
+            sampler="metropolis" if few and not self._sources(data) else "nuts",
+            # The posterior has a steep wall where no nonrespondents could produce `overall`.
+            nuts={"target_accept": 0.995 if self.overall else 0.95},
+            collapses=not self._sources(data),
+            nuts_collapses=False,
+            uninformed=self._uninformed,
+            start={"intercept": odds[0], "response_intercept": odds[1], "area_sd": 0.5},
+        )
 
     def collapsed(self, data: Any, *, precise: bool = False) -> pm.Model:
         counts = self.prepare(data)
@@ -225,8 +229,8 @@ class Shift(CollapsibleModel):
                 responded = (table[:, 0] + table[:, 1])[:, None]
                 first = pt.concatenate([design[:, 1:], table[:, :1], responded], axis=1)
                 second = pt.concatenate([responded, sampled[:, None]], axis=1)
-                answers = op.symbolic("logit_normal", outcome.ravel(), first, precise)
-                return answers + op.symbolic("logit_normal", response.ravel(), second, precise)
+                answers = op.differenced(logit_normal, outcome.ravel(), first, precise)
+                return answers + op.differenced(logit_normal, response.ravel(), second, precise)
 
             pm.CustomDist(
                 "counts",
@@ -267,7 +271,7 @@ class Shift(CollapsibleModel):
         total = 0.0
         for shapes, table in self._binomials(data, posterior):
             distinct, back = np.unique(shapes, axis=0, return_inverse=True)
-            total = total + op.evaluate("logit_normal", distinct, table)[back]
+            total = total + op.evaluate(logit_normal, distinct, table, False)[back]
         return xr.DataArray(
             np.reshape(total, (posterior.sizes["chain"], -1, len(data))), dims=BY_AREA
         )
@@ -275,11 +279,11 @@ class Shift(CollapsibleModel):
     def restore(self, data: Any, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
         size = (posterior.sizes["chain"], posterior.sizes["draw"])
         respondents, response = (
-            op.draw("logit_normal_draws", *arguments, rng).reshape(*size, -1)
+            op.draw(logit_normal_draws, *arguments, rng).reshape(*size, -1)
             for arguments in self._binomials(data, posterior)
         )
         drawn = {
-            name: (BY_AREA[:2], self.priors[name]._draw(rng, size[0] * size[1]).reshape(size))
+            name: (BY_AREA[:2], draw_prior(self.priors[name], rng, size[0] * size[1]).reshape(size))
             for name in self._uninformed
             if name in self.priors and name not in posterior
         }
@@ -323,7 +327,7 @@ class Shift(CollapsibleModel):
             )
         else:
             low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975])
-            before = self.priors["shift"]._draw(np.random.default_rng(0), 4000)
+            before = draw_prior(self.priors["shift"], np.random.default_rng(0), 4000)
             found = f"{middle:.2f} (95% interval {low:.2f} to {high:.2f})"
             note = f"The shift was learned from {sources}: {found}."
             # At this ratio of widths, the prior and the data carry equal weight.
@@ -334,11 +338,6 @@ class Shift(CollapsibleModel):
                 )
         return [note, *table_notes(data)]
 
-    def _moment_start(self, data: Any) -> dict[str, float]:
-        n, r, x = (values.sum() for values in (data.sampled, data.responded, data.positive))
-        odds = np.log([(x + 0.5) / (r - x + 0.5), (r + 0.5) / (n - r + 0.5)])
-        return {"intercept": odds[0], "response_intercept": odds[1], "area_sd": 0.5}
-
     def simulate(
         self, design: Any, *, hyperparameters: Values | None = None, seed: Any = None
     ) -> Simulation:
@@ -348,7 +347,7 @@ class Shift(CollapsibleModel):
         kept. Its follow-up is repeated as far as there are nonrespondents. With `overall`, the
         truth is drawn from the prior given that measurement.
         """
-        return simulate(self, design, self._check_values(hyperparameters), seed)
+        return simulate(self, design, checked_values(self.default_priors(), hyperparameters), seed)
 
 
 def _follow_up(counts: Counts) -> tuple[np.ndarray, np.ndarray]:

@@ -1,12 +1,13 @@
 """Stasny's model: positives and negatives respond at separate rates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from scipy.special import betaincinv
 
+from nonignorable.models.base import Fitting
 from nonignorable.models.counts.beta_family import CountModel
 from nonignorable.numerics import marginals, op
 
@@ -55,7 +56,6 @@ class Stasny(CountModel):
 
     _betas = _AREA_VARIABLES
     _kernel = "stasny"
-    _multimodal = True
 
     def build(self, data: Any) -> pm.Model:
         model, (a, b, c1, d1, c0, d0) = self._begin(self.prepare(data))
@@ -66,9 +66,12 @@ class Stasny(CountModel):
             self._observe(model, p, positive_rate, negative_rate)
         return model
 
-    def _kernels(self, table: np.ndarray) -> dict[str, np.ndarray]:
+    def _fitting(self, data: Any) -> Fitting:
+        return replace(super()._fitting(data), multimodal=True)
+
+    def _kernels(self, table: np.ndarray) -> dict[Any, np.ndarray]:
         large = marginals.is_large(table)
-        return {"stasny": ~large, "stasny_large": large} if large.any() else {"stasny": ~large}
+        return {marginals.stasny: ~large} | ({marginals.stasny_large: large} if large.any() else {})
 
     def _draw_areas(self, shapes: np.ndarray, table: np.ndarray, rng: Any) -> dict[str, np.ndarray]:
         large = marginals.is_large(table)
@@ -78,7 +81,7 @@ class Stasny(CountModel):
         stratify = bool((shapes == shapes[0]).all() and shapes[0, :2].sum() < 1e6)
         size = (len(shapes), len(table))
         uniforms = _stratified(size, rng) if stratify else rng.random(size)
-        hidden = op.latent_quantiles(shapes, np.where(large[:, None], 0, table), uniforms)
+        hidden = marginals.latent_quantiles(shapes, np.where(large[:, None], 0, table), uniforms)
         a, b = a + (positive + hidden), b + (negative + missing - hidden)
         areas = {
             "p": betaincinv(a, b, _stratified(size, rng)) if stratify else rng.beta(a, b),
@@ -86,7 +89,7 @@ class Stasny(CountModel):
             "response_negative": rng.beta(c0 + negative, d0 + (missing - hidden)),
         }
         if large.any():
-            draws = op.draw("stasny_large_draws", shapes, table[large], rng)
+            draws = op.draw(marginals.stasny_large_draws, shapes, table[large], rng)
             for at, name in enumerate(_AREA_VARIABLES):
                 areas[name][:, large] = draws[..., at]
         return areas

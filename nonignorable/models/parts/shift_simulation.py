@@ -10,6 +10,7 @@ from nonignorable.data import access
 from nonignorable.data.counts import Counts
 from nonignorable.models.base import Simulation, Values, coordinate
 from nonignorable.models.parts.shift_inputs import Covariates, area_weights
+from nonignorable.models.priors import draw_prior
 
 if TYPE_CHECKING:
     from nonignorable.models.counts.shift import Shift
@@ -23,7 +24,7 @@ def _draw_prior(model: "Shift", x: Covariates, given: Values, size: int, rng: An
     for name, prior in model.priors.items():
         shape = (size, len(x.names)) if name == "coefficients" else (size,)
         if name not in given:
-            values[name] = prior._draw(rng, int(np.prod(shape))).reshape(shape)
+            values[name] = draw_prior(prior, rng, int(np.prod(shape))).reshape(shape)
         elif np.shape(given[name]) in ((), shape[1:]):
             values[name] = np.broadcast_to(given[name], shape)
         else:

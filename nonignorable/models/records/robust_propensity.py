@@ -12,12 +12,13 @@ from nonignorable.common.arguments import finite_numbers
 from nonignorable.common.errors import unknown
 from nonignorable.data.columns import label_list
 from nonignorable.data.units import Units
-from nonignorable.models.base import Simulation, Values
+from nonignorable.models.base import Fitting, Simulation, Values
 from nonignorable.models.priors import Prior
 from nonignorable.models.records.continuous import links, marginal, ops, recipes, regression
 from nonignorable.models.records.continuous.records import Layout, Records
 from nonignorable.models.records.continuous.response import Pilot
 from nonignorable.models.records.unit_model import Draws, ErrorSource, UnitModel
+from nonignorable.numerics import op
 
 _CHOICES = {
     "link": ("t", "logistic"),
@@ -141,8 +142,8 @@ class RobustPropensity(UnitModel):
         object.__setattr__(self, "df_prior", prior)
         super().__post_init__()
 
-    def _nuts_options(self, data: Any) -> dict[str, Any]:
-        return {"tune": 500, "thin": 2}
+    def _fitting(self, data: Any) -> Fitting:
+        return Fitting(sampler=self.default_sampler, nuts={"tune": 500, "thin": 2})
 
     def default_priors(self) -> dict[str, Prior]:
         own = {"response_variance": Prior("UniformShrinkage")}
@@ -173,7 +174,7 @@ class RobustPropensity(UnitModel):
                 pm.Deterministic("link_log_prior", log_prior, dims="link"),
             ]
             held = [*ops.held("cells", setup.cells), pm.Data("table", setup.links.table)]
-            pm.Potential("responses", ops.total(links.mixture, parameters, held))
+            pm.Potential("responses", op.total(links.mixture, parameters, held))
             if self.recipe == "hierarchical":
                 setup.recipe.regression.declare(self.priors)
         return model

@@ -1,6 +1,6 @@
 """What the selection models share: binned weights, and the way from the sample's q to p."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
@@ -16,13 +16,21 @@ from nonignorable.common.errors import unknown
 from nonignorable.data import access
 from nonignorable.data.bins import STATES, Bins, check_weighted, sort_into_bins
 from nonignorable.data.units import Units
-from nonignorable.models.base import CollapsibleModel, Model, Simulation, Values, coordinate
-from nonignorable.models.counts.beta_family import BY_AREA
+from nonignorable.models.base import (
+    BY_AREA,
+    CollapsibleModel,
+    Fitting,
+    Model,
+    Simulation,
+    Values,
+    coordinate,
+)
 from nonignorable.models.counts.ignorable import Ignorable
 from nonignorable.models.priors import Prior
-from nonignorable.models.records.binned import declare, notes, op, population, simulation
+from nonignorable.models.records.binned import declare, kernels, notes, op, population, simulation
 from nonignorable.models.records.binned.options import checked_bins, checked_shift
 from nonignorable.models.records.binned.shares import Centred, Tilted
+from nonignorable.numerics.op import sloped
 
 _THETA_PRIORS = {"tilted": Tilted, "mle": Centred}
 _UNPOOLED = {
@@ -51,7 +59,6 @@ class SelectionModel(CollapsibleModel):
 
     default_sampler = "nuts"
     _reads = Units
-    _own_steps = True
     _pool: ClassVar[str]
 
     def __post_init__(self) -> None:
@@ -73,8 +80,10 @@ class SelectionModel(CollapsibleModel):
     def _common(self) -> bool:
         return self._pool != "area"
 
-    def _nuts_options(self, data: Any) -> dict[str, Any]:
-        return {"tune": 300}
+    def _fitting(self, data: Any) -> Fitting:
+        return replace(
+            super()._fitting(data), nuts={"tune": 300}, guides=lambda: self._guides(data)
+        )
 
     def default_priors(self) -> dict[str, Prior]:
         if not self._pooled:
@@ -207,7 +216,7 @@ class SelectionModel(CollapsibleModel):
                 "positive",
                 pt.stack(self._shapes(values)),
                 pm.Data("tallies", self._tallies(prior.bins), dims=("area", "tally")),
-                logp=lambda _, pair, table: op.symbolic("beta_binomial", pair.ravel(), table),
+                logp=lambda _, pair, table: sloped(kernels.beta_binomial, pair.ravel(), table),
                 signature="(k),(c)->()",
                 dtype="int64",
                 observed=model["observed_positive"],
@@ -221,8 +230,8 @@ class SelectionModel(CollapsibleModel):
                     pt.stack(self._normal(values, pt.log)),
                     pm.Data("curves", prior.curves, dims=(pool, "coefficient")),
                     counts,  # Only tells PyMC the shape of a pool's counts.
-                    logp=lambda _, pair, table, __: op.symbolic(
-                        "normal_mixture", pair.ravel(), table
+                    logp=lambda _, pair, table, __: sloped(
+                        kernels.normal_mixture, pair.ravel(), table
                     ),
                     signature="(k),(c),(y,u)->(y,u)",
                     dtype="int64",

@@ -10,13 +10,14 @@ import xarray as xr
 from scipy.special import expit
 
 from nonignorable.data.units import Units
-from nonignorable.models.base import Simulation, Values
+from nonignorable.models.base import Fitting, Simulation, Values
 from nonignorable.models.priors import Prior
 from nonignorable.models.records.continuous import marginal, ops, regression, selection, weights
 from nonignorable.models.records.continuous.kernel_density import normal_errors
 from nonignorable.models.records.continuous.records import Layout, Records, area_sums
 from nonignorable.models.records.continuous.response import Pilot
 from nonignorable.models.records.unit_model import Draws, ErrorSource, UnitModel
+from nonignorable.numerics import op
 
 _RESPONSE_SD = 2.5
 _SKEWED, _STEEP = 0.3, 3.0
@@ -128,10 +129,11 @@ class SplineSelection(UnitModel):
     def _varies(term: frozenset[str]) -> bool:
         return len(term) == 1 and next(iter(term)).startswith(("hinge(", "bs("))
 
-    def _nuts_options(self, data: Any) -> dict[str, Any]:
+    def _fitting(self, data: Any) -> Fitting:
         # The response intercept mixes slowly beside an area with no respondents.
         thin = 5 if self._silent_areas(data).any() else 2
-        return {"tune": 500, "target_accept": 0.95, "thin": thin}
+        nuts = {"tune": 500, "target_accept": 0.95, "thin": thin}
+        return Fitting(sampler=self.default_sampler, nuts=nuts)
 
     def default_priors(self) -> dict[str, Prior]:
         return {
@@ -157,8 +159,7 @@ class SplineSelection(UnitModel):
             drift = _saturating(slope) * pm.Data("drift", setup.drift, dims="basis")
             parameters, (gram, score, *_) = setup.regression.declare(self.priors, drift)
             normals = pm.Normal("effect_raw", dims=("area", "varying"))
-            kernels = (regression.effects, regression.effects_backward)
-            effects = ops.matrix(*kernels, [*parameters, normals], [gram, score])
+            effects = op.reversible(regression.effects, [*parameters, normals], [gram, score], 2)
 
             width = _RESPONSE_SD / setup.pilot.root.diagonal()
             _, gamma, intercepts = setup.pilot.declare(width, intercept_sd, centred=False)
@@ -177,9 +178,7 @@ class SplineSelection(UnitModel):
             ratio, base = pm.Data("ratio", setup.ratio), pm.Data("base", setup.base, dims="basis")
             outcome = [base + ratio * parameters[0], ratio * effects, ratio * parameters[2]]
             cells = ops.held("cells", setup.cells)
-            pm.Potential(
-                "responses", ops.total(selection.response_terms, outcome + response, cells)
-            )
+            pm.Potential("responses", op.total(selection.response_terms, outcome + response, cells))
         return model
 
     def _draw(
@@ -188,7 +187,7 @@ class SplineSelection(UnitModel):
         records, fitting = setup.layout.records, setup.regression
         seen, area = records.responded, records.area
         effects = [
-            regression.effects(*row, normals, *fitting.statistics[:2])[0]
+            regression.effects(*row, normals, *fitting.statistics[:2])
             for row, normals in zip(_regression_rows(draws), draws["effect_raw"], strict=True)
         ]
         part = fitting.coefficients(draws["basis_coefficient"], np.array(effects), draws, rng)
@@ -240,7 +239,7 @@ class SplineSelection(UnitModel):
                 inputs = (*rows[draw], normals[at], *statistics[:2])
                 values[at], _, by_effect, _, _, *by_own = selection.response_terms(
                     setup.base + setup.ratio * inputs[0],
-                    setup.ratio * regression.effects(*inputs)[0],
+                    setup.ratio * regression.effects(*inputs),
                     setup.ratio * inputs[2],
                     draws["response_basis_coefficient"][draw],
                     *own[at],

@@ -12,7 +12,7 @@ from nonignorable.common.errors import DataError
 from nonignorable.data import access
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data, Units
-from nonignorable.inference.fitting import _as_model
+from nonignorable.models import traits
 from nonignorable.models.base import Model
 from nonignorable.models.counts.expansion import Expansion
 from nonignorable.models.counts.ignorable import Ignorable
@@ -20,6 +20,7 @@ from nonignorable.models.counts.repeated import Repeated
 from nonignorable.models.counts.shift import Shift
 from nonignorable.models.counts.stasny import Stasny
 from nonignorable.models.records.heterogeneous_selection import HeterogeneousSelection
+from nonignorable.models.registry import as_model
 
 type Models = Mapping[str, Model | str] | Iterable[Model | str] | Model | str | None
 
@@ -110,7 +111,7 @@ def plan(data: Any, shift: Any, overall: Any, formula: str | None, others: Model
 
     made = Plan(data, latest, periods, models, tuple(left_out))
     for label, model in models.items():
-        if model._headline != "p":
+        if traits.headline(model) != "p":
             raise ValueError(f"{label} does not estimate a proportion, so a report cannot show it.")
         model.prepare(made.data_for(model))
     return made
@@ -130,9 +131,9 @@ def _latest(data: Data) -> tuple[Data, pd.Index | None]:
 
 def _named(given: Models) -> dict[str, Model]:
     if isinstance(given, Mapping):
-        return {str(label): _as_model(model) for label, model in given.items()}
+        return {str(label): as_model(model) for label, model in given.items()}
     listed = [given] if isinstance(given, Model | str) else list(given or ())
-    models = {type(model).__name__: model for model in map(_as_model, listed)}
+    models = {type(model).__name__: model for model in map(as_model, listed)}
     if len(models) < len(listed):
         raise ValueError(
             "Two of the models are of one kind. Name them, as in {'a': ..., 'b': ...}."

@@ -15,7 +15,8 @@ from nonignorable.analysis.by_area import check_fit
 from nonignorable.common.errors import listing, unknown
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
-from nonignorable.models.counts.beta_family import CountModel
+from nonignorable.models.counts.beta_family import CountModel, prior_rates, shape_rows
+from nonignorable.models.priors import draw_prior
 from nonignorable.output.plots._canvas import (
     BLUE,
     GREY,
@@ -87,7 +88,7 @@ def prior_posterior(fit: Fit, var: str | None = None, *, areas: Areas = None) ->
         if areas is not None:
             raise ValueError(f"{var} is shared by all areas, so areas does not apply.")
         after, label = draws[var].values.ravel(), _PARAMETERS.get(var, name(var))
-        before = model.priors[var]._draw(rng, _PRIOR_DRAWS) if var in model.priors else after
+        before = draw_prior(model.priors[var], rng, _PRIOR_DRAWS) if var in model.priors else after
     logged = ratio or str(var).endswith("_concentration")
     if logged and not ratio:
         before, after = np.log(np.maximum(before, 1e-300)), np.log(np.maximum(after, 1e-300))
@@ -134,11 +135,11 @@ def _prior_ratios(fit: Fit, rng: np.random.Generator) -> np.ndarray:
     assert isinstance(model, CountModel)
     fixed = fit.settings["hyperparameters"] | (fit.optimum.values if fit.optimum else {})
     values = {
-        each: np.full(settings, fixed[each]) if each in fixed else prior._draw(rng, settings)
+        each: np.full(settings, fixed[each]) if each in fixed else draw_prior(prior, rng, settings)
         for each, prior in model.priors.items()
     }
-    areas = (model._draw_prior(shapes, 20, rng) for shapes in model._shape_rows(values))
-    return np.concatenate([_log_ratio(*model._rates(each)) for each in areas])
+    rates = (prior_rates(model, shapes, 20, rng) for shapes in shape_rows(model, values))
+    return np.concatenate([_log_ratio(*each) for each in rates])
 
 
 def _window(before: np.ndarray, after: np.ndarray, with_zero: bool) -> np.ndarray:

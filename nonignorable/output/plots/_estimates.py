@@ -8,11 +8,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from nonignorable.analysis.by_area import label_key
-from nonignorable.analysis.comparison import _by_name
+from nonignorable.analysis.comparison import by_name
 from nonignorable.common.errors import DataError, listing
 from nonignorable.data import access
 from nonignorable.data.units import Units
 from nonignorable.inference.result import Fit
+from nonignorable.models import traits
 from nonignorable.output._limits import limits
 from nonignorable.output.plots._canvas import (
     BLUE,
@@ -163,10 +164,10 @@ def models(
     `fits` is as in `compare`, and the rest as in `estimates`. The first fit gives the order and
     the direct values. Beyond 30 areas each fit has a panel.
     """
-    named = _by_name(fits)
+    named = by_name(fits)
     first = next(iter(named.values()))
     timed = [fit for fit in named.values() if "period" in fit.idata["posterior"].dims]
-    var = var or first.model._headline
+    var = var or traits.headline(first.model)
     found = {
         label: by_area(fit, var, prob, period if fit in timed or not timed else None)
         for label, fit in named.items()

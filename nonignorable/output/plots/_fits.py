@@ -11,7 +11,8 @@ from nonignorable.classical.periods import Panel
 from nonignorable.common.errors import DataError
 from nonignorable.data import access
 from nonignorable.data.units import Data
-from nonignorable.inference.result import Fit
+from nonignorable.inference.result import Fit, tabulate
+from nonignorable.models import traits
 from nonignorable.models.counts.shift import Shift
 from nonignorable.output.plots._canvas import FAILED, name
 
@@ -47,11 +48,11 @@ def by_area(
 ) -> tuple[str, pd.DataFrame, Any]:
     """A variable's name, its summary with one row for each area, and the period if any."""
     check_fit(fit)
-    var = var or fit.model._headline
+    var = var or traits.headline(fit.model)
     others = AreaDraws.of(fit, var).variable.dims[3:]
     if others not in ((), ("period",)):
         raise ValueError(f"{var!r} has several values in each area, so it cannot be drawn here.")
-    table = fit._table(var, prob)
+    table = tabulate(fit, var, prob)
     if not others:
         if period is not None:
             raise ValueError(f"period applies only to a variable with periods, and not to {var!r}.")

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from nonignorable.analysis.by_area import AreaDraws
 from nonignorable.classical.periods import Panel
-from nonignorable.inference.result import Fit
+from nonignorable.inference.result import Fit, tabulate
 from nonignorable.output.plots._canvas import (
     BLUE,
     CROSS,
@@ -46,7 +46,7 @@ def trends(fit: Fit, var: str = "p", *, prob: float = 0.95, areas: Areas = None)
             f"{var!r} has no periods in this fit. Fit ni.models.Repeated, and use 'p'."
         )
     panel, chosen = Panel(fit.model.prepare(fit.data)), picked(fit.data.areas, areas)
-    table, times = fit._table(var, prob), panel.times
+    table, times = tabulate(fit, var, prob), panel.times
     mean, lower, upper, direct = (
         table[column].to_numpy().reshape(panel.shape)[chosen]
         for column in ("mean", "lower", "upper", "direct")

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.special import ndtr
+
+from nonignorable.numerics.special import kernel
 
 _PER_BANDWIDTH, _RADIUS = 4, 18  # Lattice points to a bandwidth, and to the kernel's end.
 
@@ -110,7 +111,7 @@ def kernel_errors(
     return Errors(knots, cdf, stop - lengths, stop, step)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _tabulate(
     places: np.ndarray,
     weights: np.ndarray,

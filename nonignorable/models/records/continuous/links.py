@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import stats
 from scipy.special import expit
 
 from nonignorable.models.records.continuous.records import Records, area_bounds, group
+from nonignorable.numerics.special import kernel
 
 T_SCALE = np.pi * np.sqrt(7 / 27)
 """With this scale and 9 degrees of freedom, Student's t has the logistic's first four moments."""
@@ -83,7 +83,7 @@ def cells(records: Records, used: np.ndarray) -> Cells:
     )
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _locate(
     response: np.ndarray,
     effects: np.ndarray,
@@ -106,7 +106,7 @@ def _locate(
     return piece, within
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def mixture(
     response: np.ndarray,
     effects: np.ndarray,
@@ -166,7 +166,7 @@ def mixture(
     return value, by_response, by_effect, share
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def one_link(
     response: np.ndarray,
     effects: np.ndarray,

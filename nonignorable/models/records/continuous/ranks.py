@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.stats import rankdata
 
 from nonignorable.models.records.continuous.kernel_density import sample_bandwidth
 from nonignorable.models.records.continuous.records import Records, area_sums
 from nonignorable.models.records.continuous.regression import statistics, with_effects
+from nonignorable.numerics.special import fast_kernel, kernel
 
 _TOLERANCE = 1e-8
 
@@ -33,7 +33,7 @@ def regress(x: np.ndarray, y: np.ndarray, weight: np.ndarray, *, rank: bool) -> 
     return np.column_stack([np.median(left, axis=1) if rank else left @ weight, slopes])
 
 
-@njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@fast_kernel
 def _dispersion(
     x: np.ndarray,
     y: np.ndarray,
@@ -74,7 +74,7 @@ def _dispersion(
     return value
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _minimise(x: np.ndarray, y: np.ndarray, weight: np.ndarray, slopes: np.ndarray) -> None:
     """BFGS with a weak Wolfe search, which copes with the kinks (Lewis and Overton, 2013)."""
     size, width = x.shape

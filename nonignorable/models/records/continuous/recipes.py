@@ -88,7 +88,7 @@ class Hierarchical(_Recipe):
         sd = draws["residual_sd"][:, None]
         normals = rng.standard_normal((len(sd), self.records.areas, self.layout.varying))
         rows = zip(shared, draws["area_sd"] / sd, sd, normals, scores, strict=True)
-        return np.array([regression.effects(*row, gram, np.array(s))[0] for *row, s in rows])
+        return np.array([regression.effects(*row, gram, np.array(s)) for *row, s in rows])
 
     def draw(
         self, scores: np.ndarray, weight: np.ndarray | None, draws: Draws, rng: np.random.Generator

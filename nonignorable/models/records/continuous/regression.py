@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numba import njit
 
 from nonignorable.models.priors import Prior
 from nonignorable.models.records.continuous import ops
 from nonignorable.models.records.continuous.records import Layout, Records
+from nonignorable.numerics import op
+from nonignorable.numerics.special import kernel
 
 PRIORS = {"residual_sd": Prior("HalfNormal", sigma=2), "area_sd": Prior("HalfNormal", sigma=0.5)}
 PERFECT_FIT = (
@@ -101,7 +102,7 @@ class Regression:
         raw = pm.Normal("coefficient_raw", 0, _COEFFICIENT_SD / error, dims="basis")
         coefficients = pm.Deterministic("basis_coefficient", error * raw + shift, dims="basis")
         parameters = [coefficients, area_sd / residual_sd, residual_sd[None]]
-        pm.Potential("outcomes", ops.total(collapsed, parameters, data))
+        pm.Potential("outcomes", op.total(collapsed, parameters, data))
         return parameters, data
 
 
@@ -112,7 +113,7 @@ def with_effects(coefficients: np.ndarray, effects: np.ndarray) -> np.ndarray:
     return by_area
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _factor(
     gram: np.ndarray,
     score: np.ndarray,
@@ -152,7 +153,7 @@ def _factor(
         mean[i] = value
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def collapsed(
     coefficients: np.ndarray,
     ratio: np.ndarray,
@@ -191,7 +192,7 @@ def collapsed(
     return values, by_coefficient, by_ratio, by_sd
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def effects(
     coefficients: np.ndarray,
     ratio: np.ndarray,
@@ -211,10 +212,10 @@ def effects(
             for k in range(i, size):
                 noise += inverse[k, i] * normals[area, k]
             drawn[area, i] = ratio[i] * (mean[i] + sd[0] * noise)
-    return (drawn,)
+    return drawn
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def effects_backward(
     cotangent: np.ndarray,
     coefficients: np.ndarray,

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from nonignorable.models.records.continuous.records import Records, area_bounds, group
+from nonignorable.numerics.special import fast_kernel, kernel
 
 _MOST_NODES = 400
 
@@ -42,7 +42,7 @@ def cells(records: Records, y: np.ndarray, used: np.ndarray) -> Cells:
     )
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _nodes(spread: float, z: np.ndarray, weight: np.ndarray, odds: np.ndarray) -> int:
     """Fill in a trapezoid rule for E f(spread * Z), whose step shrinks as the logistic steepens."""
     size = abs(spread) if abs(spread) < 25.0 else 25.0
@@ -56,7 +56,7 @@ def _nodes(spread: float, z: np.ndarray, weight: np.ndarray, odds: np.ndarray) -
     return count
 
 
-@njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@fast_kernel
 def response_terms(
     coefficients: np.ndarray,
     effects: np.ndarray,
