@@ -31,7 +31,7 @@ class Effort:
     def after(
         self, found: Diagnostics, sampler: str, settings: Mapping[str, Any]
     ) -> "Effort | None":
-        """The next run's effort, or None if the draws passed or the user is steering the sampler."""
+        """The next run's effort, or None if the draws passed or the user steers the sampler."""
         steered = settings["sampler"] != "auto" or settings["tune"] or settings["target_accept"]
         too_few = settings["chains"] < 2 or settings["chains"] * settings["draws"] < 5 * LEAST_ESS
         if found.ok or steered or too_few or sampler == "exact" or self.failures == 2:

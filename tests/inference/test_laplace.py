@@ -8,7 +8,8 @@ import pytest
 from scipy import optimize, stats
 
 import nonignorable as ni
-from nonignorable.inference import laplace
+from nonignorable.inference import empirical_bayes, laplace
+from nonignorable.models.base import Fitting
 
 Y = np.array([1.2, -0.7, 3.1, 0.4, 2.2, -1.5, 0.9, 4.0])
 
@@ -22,6 +23,9 @@ class Normals(ni.models.Model):
     def default_priors(self):
         return {"mean": ni.Prior("Normal", mu=0, sigma=1), "sd": ni.Prior("HalfNormal", sigma=1)}
 
+    def _fitting(self, y):
+        return Fitting(laplace=True)
+
     def build(self, y):
         with pm.Model(coords={"area": range(len(y))}) as model:
             mean, sd = (prior.variable(name) for name, prior in self.priors.items())
@@ -32,9 +36,8 @@ class Normals(ni.models.Model):
 
 
 def estimate(model, y, fixed=None, optimizer="direct", objective="likelihood"):
-    declared = pm.do(model.build(y), fixed) if fixed else model.build(y)
-    how = {"optimizer": optimizer, "objective": objective, "report": lambda *_: None}
-    return laplace.estimate(model, y, declared, fixed or {}, **how)
+    settings = {"hyperparameters": fixed or {}, "optimizer": optimizer, "objective": objective}
+    return empirical_bayes.estimate(model, y, settings, lambda *_: None)
 
 
 def test_closed_form():
