@@ -15,6 +15,7 @@ from nonignorable.common.errors import DataError
 from nonignorable.data import access
 from nonignorable.data.columns import label_text
 from nonignorable.data.counts import Counts
+from nonignorable.data.design import usable
 from nonignorable.data.units import Data, Units
 from nonignorable.models.priors import Prior, Priors, checked_values, draw_prior
 
@@ -116,11 +117,17 @@ class Model(ABC):
                 f"A model needs ni.Counts or ni.Units, not {type(data).__name__}. "
                 "Wrap a data frame first, as in ni.Counts(frame)."
             )
-        if isinstance(data, self._reads):
-            return data
+        name = type(self).__name__
+        if self._reads is Counts:
+            return data.counts() if isinstance(data, Units) else data
         if isinstance(data, Units):
-            return data.counts()
-        raise DataError(f"{type(self).__name__} needs unit records (ni.Units), not counts.")
+            return usable(data, name, self._uses)
+        raise DataError(f"{name} needs unit records (ni.Units), not counts.")
+
+    @property
+    def _uses(self) -> tuple[str, ...]:
+        """Which of `data.design.PARTS` a model of records uses. `prepare` names the others."""
+        return ("weight",)
 
     def derive(self, data: Any, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
         """Draw further quantities, given each draw of the PyMC model's variables."""
