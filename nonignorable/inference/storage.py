@@ -20,6 +20,7 @@ from nonignorable.common.files import PathLike, replacing
 from nonignorable.common.version import __version__
 from nonignorable.data import access
 from nonignorable.data.counts import Counts
+from nonignorable.data.neighbours import Neighbours, from_plain, to_plain
 from nonignorable.data.units import Data, Units
 from nonignorable.inference.stored_frame import dataset_to_frame, frame_to_dataset
 from nonignorable.models import registry
@@ -30,6 +31,7 @@ FORMAT = 1
 
 _KINDS: dict[str, Any] = {"counts": Counts, "units": Units}
 _TABLE = "input_table"
+_GRAPH = "nonignorable_neighbours"
 
 
 @dataclass(frozen=True)
@@ -70,15 +72,24 @@ def model_spec(model: Model) -> Mapping[str, Any]:
         own_name in registry.BUILT_IN and registry.get(own_name) is not type(model)
     ):
         own_name = f"custom:{type(model).__name__}"
+    options = {f.name: getattr(model, f.name) for f in fields(model) if f.name != "priors"}
     return {
         "name": own_name,
         "assumption": model.assumption,
-        "options": {f.name: getattr(model, f.name) for f in fields(model) if f.name != "priors"},
+        "options": {
+            name: {_GRAPH: to_plain(value)} if isinstance(value, Neighbours) else value
+            for name, value in options.items()
+        },
         "priors": {
             name: {"distribution": prior.distribution, "parameters": prior.parameters}
             for name, prior in model.priors.items()
         },
     }
+
+
+def is_graph(option: Any) -> bool:
+    """Whether an option in a `model_spec` stands for `Neighbours`."""
+    return isinstance(option, dict) and _GRAPH in option
 
 
 def _priors(spec: Mapping[str, Any]) -> dict[str, Prior]:
@@ -87,7 +98,11 @@ def _priors(spec: Mapping[str, Any]) -> dict[str, Prior]:
 
 def _model(spec: Mapping[str, Any]) -> Model:
     if spec["name"] in registry.names():
-        return registry.get(spec["name"])(**with_tuples(spec["options"]), priors=_priors(spec))
+        options = {
+            name: from_plain(value[_GRAPH]) if is_graph(value) else value
+            for name, value in with_tuples(spec["options"]).items()
+        }
+        return registry.get(spec["name"])(**options, priors=_priors(spec))
     warn(
         f"The model {spec['name']!r} is not registered here. The draws and summaries work; to "
         "refit it, pass its class to ni.models.register before loading.",

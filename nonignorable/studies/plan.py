@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from nonignorable.common.errors import unknown
 from nonignorable.inference import fitting
-from nonignorable.inference.storage import model_spec
+from nonignorable.inference.storage import is_graph, model_spec
 from nonignorable.models import registry
 from nonignorable.models.base import Model, Simulation
 from nonignorable.models.priors import checked_values
@@ -35,7 +35,18 @@ class Fitted:
     def describe(self) -> dict[str, Any]:
         """What must not change while a study is resumed, as plain data."""
         spec = model_spec(self.model)
-        described = {key: spec[key] for key in ("name", "options", "priors")}
+        options = {
+            name: f"the graph with digest {_digest(value).hex()[:16]}" if is_graph(value) else value
+            for name, value in spec["options"].items()
+        }
+        chosen = [
+            field.name
+            for field in fields(self.model)
+            if field.name in options
+            and repr(getattr(self.model, field.name)) != repr(field.default)
+        ]
+        described = {"name": spec["name"], "options": options, "priors": spec["priors"]}
+        described |= {"chosen": chosen} if chosen else {}
         return json.loads(json.dumps({**described, "settings": self.settings}, default=_plain))
 
 
@@ -69,8 +80,7 @@ class Plan:
 
     def seed_for(self, *key: str | int) -> int:
         """A seed that follows from names alone, not from the order or the place of the work."""
-        digest = hashlib.sha256(json.dumps([self.seed, *key]).encode()).digest()
-        return int.from_bytes(digest[:4], "big")
+        return int.from_bytes(_digest([self.seed, *key])[:4], "big")
 
     def simulate(self, scenario: str, replicate: int) -> Simulation:
         """One replicate's data and truth."""
@@ -90,6 +100,10 @@ class Plan:
         variables = None if self.variables is None else sorted(self.variables)
         shared = {name: getattr(self, name) for name in ("seed", "prob", "kind", "rank_draws")}
         return {"var": variables, **shared}
+
+
+def _digest(plain: Any) -> bytes:
+    return hashlib.sha256(json.dumps(plain).encode()).digest()
 
 
 def _plain(value: Any) -> Any:

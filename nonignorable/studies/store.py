@@ -99,7 +99,7 @@ class Store:
             if self._has(0, name) and before["scenarios"][name] != digest:
                 raise self.refuse(f"the scenario {name!r} gave other data there", rename)
         for name, method in now["methods"].items():
-            if self._has(2, name) and (difference := _difference(before["methods"][name], method)):
+            if self._has(2, name) and (difference := _changed(before["methods"][name], method)):
                 raise self.refuse(f"for the method {name!r}, {difference}", rename)
         return before | {part: before[part] | now[part] for part in ("scenarios", "methods")}
 
@@ -127,6 +127,14 @@ class Store:
 
             yield keep
             os.fsync(file.fileno())
+
+
+def _changed(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
+    """How a method differs. An option that an older folder cannot mention had its default."""
+    for option in now.get("chosen", ()):
+        if before["name"] == now["name"] and option not in before["options"]:
+            return f"{option} had its default and is now {now['options'][option]!r}"
+    return _difference({k: v for k, v in before.items() if k != "chosen"}, now)
 
 
 def _difference(before: Any, now: Any, name: str = "") -> str:

@@ -15,6 +15,7 @@ from nonignorable.data import access
 from nonignorable.data.columns import label_text
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Units
+from nonignorable.inference.result import heading
 from nonignorable.models.counts.repeated import Repeated
 from nonignorable.output.export import MAX_CV
 from nonignorable.output.page import figures, words
@@ -44,6 +45,7 @@ def render(found: Findings, title: str) -> str:
         found=found,
         tables=tables,
         images=figures.draw(found),
+        heading=heading,
         count=words.count,
         percent=tables.percent,
         rate=words.percent,

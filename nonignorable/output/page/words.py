@@ -5,6 +5,7 @@ from dataclasses import fields
 
 import numpy as np
 
+from nonignorable.data.neighbours import Neighbours
 from nonignorable.inference.result import Fit
 from nonignorable.models.counts.ignorable import Ignorable
 from nonignorable.models.counts.repeated import Repeated
@@ -100,11 +101,15 @@ def assumption(fit: Fit, weighted: bool, missing: bool) -> str:
     return " ".join(filter(None, parts))
 
 
+def _as_typed(option: object) -> str:
+    return "neighbours" if isinstance(option, Neighbours) else repr(option)
+
+
 def call(fit: Fit, data: str) -> str:
     """The Python that repeats a fit."""
     model = fit.model
     options = [
-        f"{field.name}={getattr(model, field.name)!r}"
+        f"{field.name}={_as_typed(getattr(model, field.name))}"
         for field in fields(model)
         if field.name != "priors" and getattr(model, field.name) != field.default
     ]
