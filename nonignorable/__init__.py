@@ -61,6 +61,7 @@ _NAMES = {
     "posterior_check": "analysis.checks",
     "prior_check": "analysis.checks",
     "aggregate": "analysis.derived",
+    "benchmark": "analysis.benchmarking",
     "differences": "analysis.derived",
     "exceedance": "analysis.derived",
     "ranks": "analysis.derived",

@@ -9,7 +9,11 @@ import pymc as pm
 import xarray as xr
 from pytensor.compile import SharedVariable
 
+from nonignorable.common.errors import EstimateWarning, warn
 from nonignorable.models.base import Values, coordinate
+
+BEFORE_BENCHMARK = "_unbenchmarked"
+"""Ends the name under which a benchmarked variable keeps the model's own draws."""
 
 
 def label(draws: xr.Dataset, declared: pm.Model) -> xr.Dataset:
@@ -43,9 +47,22 @@ def with_fixed(posterior: xr.Dataset, declared: pm.Model, fixed: Values) -> xr.D
     return posterior.assign({name: _repeated(values, posterior) for name, values in held.items()})
 
 
-def all_draws(idata: xr.DataTree) -> xr.Dataset:
-    """The posterior with the fixed hyperparameters back in it, as a model's methods expect."""
+def unbenchmarked(posterior: xr.Dataset) -> xr.Dataset:
+    """The posterior as the model drew it."""
+    kept = [str(name) for name in posterior if str(name).endswith(BEFORE_BENCHMARK)]
+    own = {name.removesuffix(BEFORE_BENCHMARK): posterior[name] for name in kept}
+    return posterior.drop_vars(kept).assign(own)
+
+
+def all_draws(idata: xr.DataTree, *, benchmarked: bool = False) -> xr.Dataset:
+    """The posterior with the fixed hyperparameters back in it, as a model's methods expect.
+
+    Those methods know nothing of a benchmark, so it is undone unless `benchmarked`.
+    """
     posterior = idata["posterior"].to_dataset()
+    if not benchmarked and len(own := unbenchmarked(posterior)) < len(posterior):
+        posterior = own
+        warn("This result uses the model's own draws, from before benchmarking.", EstimateWarning)
     if "constant_data" not in idata.children:
         return posterior
     fixed = idata["constant_data"].to_dataset()

@@ -74,7 +74,7 @@ class Fit:
 
         The median, since a concentration's posterior often has no mean.
         """
-        draws = all_draws(self.idata)
+        draws = all_draws(self.idata, benchmarked=True)
         names = [name for name in self.model.priors if name in draws]
         return {name: np.median(draws[name].values, axis=(0, 1)).tolist() for name in names}
 
@@ -145,7 +145,7 @@ class Fit:
 
 def tabulate(fit: Fit, var: str | None, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
     """`Fit.summary`, without its warning."""
-    posterior, var = all_draws(fit.idata), var or traits.headline(fit.model)
+    posterior, var = all_draws(fit.idata, benchmarked=True), var or traits.headline(fit.model)
     if var not in posterior.data_vars:
         advice = " It needs population sizes: name their column with population=."
         message = unknown("variable", var, posterior.data_vars)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nonignorable.analysis import benchmarking
 from nonignorable.analysis.by_area import AreaDraws, check_fit, positions
 from nonignorable.classical.periods import Panel
 from nonignorable.common.errors import DataError
@@ -93,4 +94,5 @@ def footnotes(fit: Fit) -> list[str]:
         notes += fit.notes[:1]
     if fit.optimum is not None:
         notes.append("Empirical Bayes: the intervals leave out the hyperparameters' uncertainty.")
+    notes += [note for note in fit.notes if note.startswith(benchmarking.NOTE)]
     return notes + origin(fit.data)
