@@ -14,6 +14,7 @@ from pymc.distributions.transforms import logodds
 
 from nonignorable.common.errors import unknown
 from nonignorable.common.threads import EXCLUSIVE
+from nonignorable.models.pc_share import PCShare
 from nonignorable.models.uniform_shrinkage import UniformShrinkage
 
 _FROM_PYMC = (
@@ -22,7 +23,7 @@ _FROM_PYMC = (
     *("Pareto", "StudentT", "Triangular", "TruncatedNormal", "Uniform", "Weibull"),
 )
 _DISTRIBUTIONS = {name: getattr(pm, name) for name in _FROM_PYMC}
-_DISTRIBUTIONS["UniformShrinkage"] = UniformShrinkage
+_DISTRIBUTIONS |= {"UniformShrinkage": UniformShrinkage, "PCShare": PCShare}
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -33,7 +34,8 @@ class Prior:
     ----------
     distribution
         The name of one of PyMC's common continuous distributions, or ``"UniformShrinkage"``,
-        whose density is ``scale / (scale + t)**2``.
+        whose density is ``scale / (scale + t)**2``, or ``"PCShare"``, which gives
+        ``spatial_share`` the probability ``prob`` of lying under ``below``.
     **parameters
         Numbers, under PyMC's names for them.
 
@@ -45,6 +47,7 @@ class Prior:
 
     distribution: str
     _parameters: tuple[tuple[str, float], ...]
+    _map: Any = None  # The neighbours on which a PCShare depends. Its model supplies them.
 
     def __init__(self, distribution: str, **parameters: float) -> None:
         if distribution not in _DISTRIBUTIONS:
@@ -60,15 +63,27 @@ class Prior:
         """The distribution's parameters."""
         return dict(self._parameters)
 
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        return self.parameters | ({"neighbours": self._map} if self._map else {})
+
     def variable(self, name: str, dims: str | tuple[str, ...] | None = None) -> Any:
         """Declare a variable with this prior in the enclosing PyMC model."""
         # PyMC derives LogitNormal from a normal, and so does not know its range.
         unit = {"default_transform": logodds} if self.distribution == "LogitNormal" else {}
-        return _DISTRIBUTIONS[self.distribution](name, **self.parameters, dims=dims, **unit)
+        return _DISTRIBUTIONS[self.distribution](name, **self._arguments, dims=dims, **unit)
 
     def __repr__(self) -> str:
         numbers = (f"{name}={value!r}".removesuffix(".0") for name, value in self._parameters)
         return f"{self.distribution}({', '.join(numbers)})"
+
+
+def given_map(prior: Prior, neighbours: Any) -> Prior:
+    """The same prior, worked out for these neighbours if it depends on a map."""
+    if prior.distribution == "PCShare":
+        prior = Prior(prior.distribution, **prior.parameters)
+        object.__setattr__(prior, "_map", neighbours)
+    return prior
 
 
 def draw_prior(prior: Prior, rng: np.random.Generator, size: int = 1) -> np.ndarray:
@@ -83,7 +98,7 @@ def draw_prior(prior: Prior, rng: np.random.Generator, size: int = 1) -> np.ndar
 def _sampler(prior: Prior) -> tuple[Any, Any]:
     """A function from a size to draws, and the shared generator that it draws with."""
     size, generator = pt.lscalar(), pytensor.shared(np.random.default_rng(0))
-    draws = _DISTRIBUTIONS[prior.distribution].dist(**prior.parameters, size=size, rng=generator)
+    draws = _DISTRIBUTIONS[prior.distribution].dist(**prior._arguments, size=size, rng=generator)
     return pytensor.function([size], draws, mode="FAST_COMPILE"), generator
 
 
@@ -154,7 +169,7 @@ class Priors(Mapping[str, Prior]):
         for name, given in chosen.items():
             if name not in defaults:
                 raise ValueError(unknown("prior named", name, defaults))
-            prior = self._priors[name] = as_prior(given)
+            prior = self._priors[name] = given_map(as_prior(given), defaults[name]._map)
             if prior != defaults[name]:
                 (low, high), (least, most) = support(prior), support(defaults[name])
                 if low < least or high > most:
