@@ -65,39 +65,41 @@ class Calibration:
     def ok(self) -> bool:
         return bool(self.table["inside"].all()) and not self.errors
 
-    def _verdict(self) -> list[str]:
-        fits, outside = self.study.fits, self.table.index[~self.table["inside"]]
-        band = f"the {100 * self.prob:g}% simultaneous band"
-        if len(outside):
-            verdict = f"NOT CALIBRATED: {listing(outside)} left {band}."
-        elif self.errors:
-            first = fits.loc[fits["status"] == "error", "message"].iloc[0]
-            verdict = f"CALIBRATION NOT SHOWN, since fits raised errors. The first: {first}"
-        else:
-            verdict = f"No miscalibration found: every quantity stayed inside {band}."
-        lines = [
-            verdict,
-            f"{len(self.table):,} quantities in {len(fits):,} replicates, of which "
-            f"{self.failed:,} failed diagnostics and {self.errors:,} raised errors.",
-        ]
-        if sticky := int((fits["ess"] < self.rank_draws).sum()):
-            lines.append(
-                f"In {sticky:,} fits the draws are worth fewer than the {self.rank_draws} that are "
-                "ranked, which pushes ranks to the ends. Take more draws."
-            )
-        return lines
-
     def _worst(self) -> pd.DataFrame:
         return self.table.sort_values("p_value", kind="stable").head(5)
 
     def __repr__(self) -> str:
         worst = [self._worst().to_string(float_format="{:.3g}".format)] if len(self.table) else []
-        return "\n".join([*self._verdict(), *worst])
+        return "\n".join([*verdict(self), *worst])
 
     def _repr_html_(self) -> str:
-        lines = "".join(f"<p>{escape(line)}</p>" for line in self._verdict())
+        lines = "".join(f"<p>{escape(line)}</p>" for line in verdict(self))
         worst = self._worst().to_html(float_format="{:.3g}".format, border=0)
         return f'<div class="tex2jax_ignore mathjax_ignore">{lines}{worst}</div>'
+
+
+def verdict(check: Calibration) -> list[str]:
+    """What a calibration found, in a few sentences."""
+    fits, outside = check.study.fits, check.table.index[~check.table["inside"]]
+    band = f"the {100 * check.prob:g}% simultaneous band"
+    if len(outside):
+        found = f"NOT CALIBRATED: {listing(outside)} left {band}."
+    elif check.errors:
+        first = fits.loc[fits["status"] == "error", "message"].iloc[0]
+        found = f"CALIBRATION NOT SHOWN, since fits raised errors. The first: {first}"
+    else:
+        found = f"No miscalibration found: every quantity stayed inside {band}."
+    lines = [
+        found,
+        f"{len(check.table):,} quantities in {len(fits):,} replicates, of which "
+        f"{check.failed:,} failed diagnostics and {check.errors:,} raised errors.",
+    ]
+    if sticky := int((fits["ess"] < check.rank_draws).sum()):
+        lines.append(
+            f"In {sticky:,} fits the draws are worth fewer than the {check.rank_draws} that are "
+            "ranked, which pushes ranks to the ends. Take more draws."
+        )
+    return lines
 
 
 def calibrate(

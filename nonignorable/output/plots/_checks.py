@@ -26,7 +26,7 @@ from nonignorable.output.plots._canvas import (
     tidy,
 )
 from nonignorable.output.plots._fits import Areas, failure, interval_name, picked
-from nonignorable.studies.calibration import Calibration
+from nonignorable.studies.calibration import Calibration, verdict
 
 _MOST_CHECKED = 40
 _INSIDE: dict[str, Any] = {"color": BLUE, "marker": "o", "ls": ""}
@@ -174,7 +174,7 @@ def calibration(result: Calibration, quantities: Sequence[str] | str | None = No
         raise TypeError(
             f"Expected the result of ni.studies.calibrate, not {type(result).__name__}."
         )
-    table, notes = result.table, result._verdict()
+    table, notes = result.table, verdict(result)
     if quantities is None:
         worst = table.sort_values("p_value", kind="stable").index[:MOST_PANELS]
         quantities = [each for each in table.index if each in worst]
