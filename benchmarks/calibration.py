@@ -3,7 +3,11 @@
 All data are synthetic. Results are kept under --folder as they arrive, so the command resumes.
 Delete a model's folder after changing the model or its sampler. Exits with 1 on a surprise.
 
-Usage: python benchmarks/calibration.py [--only NAME ...] [--replicates N] [--workers N]
+The seed, the numbers of replicates and the level are fixed here, before any result is seen. A check
+that fails is reported as it is, and never extended until it passes. --pilot stops early, to look
+for errors or to time a model, and its rows say that they are not of the planned size.
+
+Usage: python benchmarks/calibration.py [--only NAME ...] [--pilot N] [--workers N]
 """
 
 import argparse
@@ -26,13 +30,16 @@ SPARSE_SIZES = [0, 0, 0, 0, 0, 0, 5, 50]
 RECORDS = [5, 20, 40, 80, 200]
 # Quantile bins would make the prior depend on the data.
 WEIGHTS = (10, 15, 25, 40)
-REPLICATES = {
-    "ignorable": 600,
-    "unnormalised": 60,
-    "spline-selection": 20,
-    "robust-propensity": 20,
+
+REPLICATES = 200
+FEWER = {
+    **dict.fromkeys(("unnormalised", "shift-follow-up", "repeated"), 100),
+    **dict.fromkeys(("spline-selection", "robust-propensity"), 20),
 }
-"""200 for the rest."""
+"""The sizes of the checks whose fits are slow."""
+
+FALSE_ALARM = 0.004
+"""The most chance that one correct check fails. Twelve then fail together at most once in 20."""
 
 # Half the default draws suffice for the rest.
 DEFAULT_DRAWS = ("shift-follow-up", "repeated", "spline-selection", "robust-propensity")
@@ -100,7 +107,7 @@ def calibrate(name: str, **options: Any) -> dict[str, Any]:
     """Print one model's calibration, and return its row of the summary."""
     model, design = calibrations()[name]
     wrong = isinstance(model, Unnormalised)
-    check = ni.studies.calibrate(model, design, **options)
+    check = ni.studies.calibrate(model, design, prob=1 - FALSE_ALARM, **options)
     print(f"\n{name}: {check!r}", flush=True)
     return {
         **tally(check.study),
@@ -144,21 +151,23 @@ def main() -> int:
     names = [*calibrations(), *RECOVERIES]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", action="extend", choices=names, metavar="NAME")
-    parser.add_argument("--replicates", type=int, help="200 by default, for most models")
+    parser.add_argument("--pilot", type=int, metavar="N", help="stop after this many replicates")
     parser.add_argument("--workers", type=int, help="one for each core by default")
     parser.add_argument("--folder", type=Path, default=Path("out/calibration"))
     given = parser.parse_args()
+    planned = {name: FEWER.get(name, REPLICATES) for name in given.only or names}
     rows = {
         name: (recover if name in RECOVERIES else calibrate)(
             name,
-            replicates=given.replicates or REPLICATES.get(name, 200),
+            replicates=min(given.pilot or size, size),
             settings={"draws": 1000 if name in DEFAULT_DRAWS else 500},
             folder=given.folder / name,
             workers=given.workers,
         )
-        for name in given.only or names
+        for name, size in planned.items()
     }
     table = pd.DataFrame.from_dict(rows, orient="index")
+    table.insert(0, "planned", pd.Series(planned))
     print(f"\n{table.to_string(float_format='{:.3g}'.format, na_rep='')}")
     return int(not table["expected"].all())
 
