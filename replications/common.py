@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from record import MATCHES, Record, read_printed, tally
+from record import MATCHES, Record, read_printed, tallies
 
 import nonignorable as ni
 
@@ -83,7 +83,7 @@ class Replication:
         """Write the record and its summary, print the summary, and return the record."""
         record = self.record.frame()
         record.to_csv(self._path("record.csv"), index=False, float_format="%.6g")
-        lines = [self.paper + " (quick)" * self.quick, "", tally(record).to_string(), ""]
+        lines = [self.paper + " (quick)" * self.quick, "", tallies(record).to_string(), ""]
         faults = record[record["verdict"] != MATCHES]
         for (verdict, reason), rows in faults.groupby(["verdict", "reason"], sort=False):
             tables = ", ".join(rows["table"].unique())

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from common import COLOURS, Replication, command, parser
 from matplotlib.figure import Figure
-from record import Cause, Computed
+from record import INPUT, Cause, Computed
 
 import nonignorable as ni
 
@@ -46,7 +46,7 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
     run = Replication("rao_shimizu", parser(__doc__).parse_args(arguments))
     shares = pd.DataFrame({y: ni.direct(ni.datasets.hospitals(y))["estimate"] for y in OUTCOMES})
     run.table("table_1", shares)
-    run.record.compare("table_1", Computed(shares))
+    run.record.compare("table_1", Computed(shares), kind=INPUT)
 
     for number, (outcome, title) in enumerate(OUTCOMES.items(), start=1):
         name, table = f"table_{number + 1}", combined(outcome)

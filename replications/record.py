@@ -2,6 +2,9 @@
 
 A value's tolerance is half a unit in its last printed place, plus whatever the rounding of printed
 inputs can add, plus four Monte Carlo standard errors. Nothing else widens it.
+
+No printed result may enter a computed value. Only results are evidence of a replication, so the
+other kinds of value are counted apart from them.
 """
 
 from collections.abc import Sequence
@@ -13,6 +16,14 @@ import pandas as pd
 
 MATCHES, DIFFERS, CANNOT = "matches", "differs", "cannot be reproduced"
 UNEXPLAINED = "Unexplained."
+
+RESULT = "result"
+"""What the paper's method gives, computed here by that method under the paper's prior."""
+INPUT = "input"
+"""The data, or plain arithmetic on printed values. A match checks only the transcription."""
+OTHER_PRIOR = "under another prior"
+"""A result computed under a prior, model or design that is not the paper's."""
+KINDS = (RESULT, INPUT, OTHER_PRIOR)
 
 STANDARD_ERRORS = 4.0
 """With a thousand values, chance alone then faults one about once in sixteen runs."""
@@ -65,7 +76,7 @@ class Record:
 
     def __init__(self, printed: dict[str, pd.DataFrame]) -> None:
         self._printed = printed
-        blank = dict.fromkeys(_FIGURES, np.nan) | {"verdict": "", "reason": ""}
+        blank = dict.fromkeys(_FIGURES, np.nan) | {"verdict": "", "reason": "", "kind": RESULT}
         self._rows = {
             name: cells(table).to_frame("printed").assign(**blank)
             for name, table in printed.items()
@@ -76,9 +87,16 @@ class Record:
         return self._printed[table].astype(float)
 
     def compare(
-        self, table: str, computed: Computed, causes: Sequence[Cause] = (), note: str = ""
+        self,
+        table: str,
+        computed: Computed,
+        causes: Sequence[Cause] = (),
+        note: str = "",
+        kind: str = RESULT,
     ) -> None:
         """Judge the values that `computed` holds. A difference takes the first cause that fits."""
+        if kind not in KINDS:
+            raise ValueError(f"The kind of value must be one of {KINDS}, not {kind!r}.")
         found = self._judge(table, computed)
         rows = self._rows[table]
         if (again := rows.loc[found.index, "verdict"] != "").any():
@@ -90,6 +108,7 @@ class Record:
         rows.loc[found.index, _FIGURES[:3]] = found[_FIGURES[:3]]
         rows.loc[found.index, "verdict"] = np.where(found["fits"], MATCHES, DIFFERS)
         rows.loc[found.index, "reason"] = (reason + " " + note).str.strip()
+        rows.loc[found.index, "kind"] = kind
 
     def cannot(
         self,
@@ -112,7 +131,8 @@ class Record:
         whole = pd.concat(self._rows, names=["table"])
         if (left := whole["verdict"] == "").any():
             raise ValueError(f"{left.sum()} printed values have no verdict: {left.idxmax()}, ...")
-        return whole[["printed", *_FIGURES[:3], "verdict", "reason", "stand_in"]].reset_index()
+        columns = ["printed", *_FIGURES[:3], "verdict", "reason", "stand_in", "kind"]
+        return whole[columns].reset_index()
 
     def _judge(self, table: str, computed: Computed) -> pd.DataFrame:
         values, printed = cells(computed.values).astype(float), self._rows[table]["printed"]
@@ -135,8 +155,9 @@ class Record:
         )
 
 
-def tally(record: pd.DataFrame, by: str = "table") -> pd.DataFrame:
-    """How many values got each verdict, with unexplained differences counted apart."""
+def tally(record: pd.DataFrame, by: str = "table", kind: str = RESULT) -> pd.DataFrame:
+    """How many values of one kind got each verdict, with unexplained differences counted apart."""
+    record = record[record["kind"] == kind]
     differs = record["verdict"] == DIFFERS
     unexplained = record["reason"].str.startswith(UNEXPLAINED)
     kinds = {
@@ -146,3 +167,9 @@ def tally(record: pd.DataFrame, by: str = "table") -> pd.DataFrame:
         CANNOT: record["verdict"] == CANNOT,
     }
     return pd.DataFrame(kinds).groupby(record[by], sort=False).sum()
+
+
+def tallies(record: pd.DataFrame, by: str = "table") -> pd.DataFrame:
+    """The tally of each kind of value that the record holds, results first."""
+    kinds = [kind for kind in KINDS if (record["kind"] == kind).any()]
+    return pd.concat({kind: tally(record, by, kind) for kind in kinds}, names=["kind"])

@@ -7,7 +7,7 @@ import omar_augustin
 import pandas as pd
 import rao_shimizu
 from common import command, parser
-from record import tally
+from record import tallies
 
 PAPERS = (
     rao_shimizu,
@@ -25,7 +25,7 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
     whole = pd.concat(records, names=["paper"]).reset_index("paper")
     whole = whole.reset_index(drop=True)
     whole.to_csv(given.out / "record.csv", index=False, float_format="%.6g")
-    print(tally(whole, "paper").to_string())
+    print(tallies(whole, "paper").to_string())
     return whole
 
 

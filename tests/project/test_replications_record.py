@@ -8,13 +8,17 @@ import pytest
 from record import (
     CANNOT,
     DIFFERS,
+    INPUT,
     MATCHES,
+    OTHER_PRIOR,
+    RESULT,
     UNEXPLAINED,
     Cause,
     Computed,
     Record,
     half_unit,
     read_printed,
+    tallies,
     tally,
 )
 
@@ -71,6 +75,16 @@ def test_a_cause_is_given_only_where_it_yields_the_print():
     assert found["reason"].tolist() == ["", "First.", "Second.", UNEXPLAINED]
     assert found["computed"].tolist() == [1, 0, 0, 0]
     assert tally(found).loc["t"].tolist() == [1, 2, 1, 0]
+
+
+def test_inputs_and_values_under_another_prior_are_not_counted_as_results():
+    record = record_of("1", "2", "3")
+    record.compare("t", Computed(column(1)), kind=INPUT)
+    record.compare("t", Computed(column(np.nan, 2)), kind=OTHER_PRIOR)
+    record.compare("t", Computed(column(np.nan, np.nan, 9)))
+    assert tally(record.frame()).loc["t"].tolist() == [0, 0, 1, 0]
+    matches = tallies(record.frame())[MATCHES].droplevel("table")
+    assert matches.to_dict() == {RESULT: 0, INPUT: 1, OTHER_PRIOR: 1}
 
 
 def test_a_note_does_not_explain_a_difference():
