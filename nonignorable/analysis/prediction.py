@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from nonignorable.analysis import _finite
-from nonignorable.analysis._population import Area, Population
 from nonignorable.analysis.by_area import check_fit
+from nonignorable.analysis.population import Area, Population
 from nonignorable.common.arguments import check_prob, finite_numbers, whole_number
 from nonignorable.common.threads import each, pieces, using_cores
 from nonignorable.data.units import Units
@@ -33,10 +33,11 @@ def predict_quantiles(
     *,
     by: str | Sequence[str] | None = None,
     count: str | None = None,
-    level: float = 0.95,
+    prob: float = 0.95,
     draws: int | None = None,
     seed: int | None = None,
     cores: int | None = None,
+    level: float = 0.95,
 ) -> pd.DataFrame:
     """Predict percentiles of the outcome in each area, or in each domain within it.
 
@@ -56,14 +57,16 @@ def predict_quantiles(
         Columns, of both the sample and the population, that divide each area into domains.
     count
         The population's column of counts, if its rows are cells.
-    level
-        The probability of the equal-tailed intervals.
+    prob
+        The probability of the equal-tailed intervals. The percentiles are chosen by `probs`.
     draws
         The most posterior draws to use, evenly spaced. By default, all.
     seed
         By default the fit's, so that a fit always gives the same predictions.
     cores
         The most cores to use. It does not affect the result.
+    level
+        An older name for `prob`.
 
     Returns
     -------
@@ -75,7 +78,7 @@ def predict_quantiles(
         sampled), and ``diagnostics_ok``.
     """
     wanted = check_probs(probs)
-    job = _Prediction(fit, population, by, count, level, draws, seed, cores)
+    job = _Prediction(fit, population, by, count, interval_prob(prob, level), draws, seed, cores)
     rising, size = np.unique(wanted), job.population.size[:, None]
     # The nudge lets a product such as 0.35 * 10 round as the half that it is.
     ranks = np.clip(np.floor(rising * size * (1 + 1e-15) + 0.5), 1, size).astype(np.int64)
@@ -105,16 +108,17 @@ def predict_mean(
     *,
     by: str | Sequence[str] | None = None,
     count: str | None = None,
-    level: float = 0.95,
+    prob: float = 0.95,
     draws: int | None = None,
     seed: int | None = None,
     cores: int | None = None,
+    level: float = 0.95,
 ) -> pd.DataFrame:
     """Predict the outcome's mean, on its own scale, in each area or domain.
 
     The arguments and the result are those of `predict_quantiles`, without the probabilities.
     """
-    job = _Prediction(fit, population, by, count, level, draws, seed, cores)
+    job = _Prediction(fit, population, by, count, interval_prob(prob, level), draws, seed, cores)
     power = job.layout.power
 
     def statistic(
@@ -135,10 +139,11 @@ def predict_share(
     *,
     by: str | Sequence[str] | None = None,
     count: str | None = None,
-    level: float = 0.95,
+    prob: float = 0.95,
     draws: int | None = None,
     seed: int | None = None,
     cores: int | None = None,
+    level: float = 0.95,
 ) -> pd.DataFrame:
     """Predict the share of each area or domain whose outcome is strictly above a threshold.
 
@@ -146,7 +151,7 @@ def predict_share(
     result are those of `predict_quantiles`, with ``threshold`` in place of ``prob``.
     """
     wanted = finite_numbers("threshold", threshold)
-    job = _Prediction(fit, population, by, count, level, draws, seed, cores)
+    job = _Prediction(fit, population, by, count, interval_prob(prob, level), draws, seed, cores)
     rising, layout = np.unique(wanted), job.layout
     cuts = layout.forward(rising) + layout.tolerance
     if layout.power is not None:
@@ -179,6 +184,15 @@ def check_probs(probs: Any) -> np.ndarray:
     return wanted
 
 
+def interval_prob(prob: float, level: float) -> float:
+    """The intervals' probability, under whichever of its two names it was given."""
+    check_prob(prob)
+    check_prob(level, "level")
+    if len({prob, level, 0.95}) == 3:
+        raise ValueError(f"level is an older name for prob. Give one, not {level} and {prob}.")
+    return prob if level == 0.95 else level
+
+
 def _domain_sums(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     return np.column_stack([part.sum(axis=1) for part in np.split(values, bounds[1:-1], axis=1)])
 
@@ -192,7 +206,7 @@ class _Prediction:
         population: Any,
         by: str | Sequence[str] | None,
         count: str | None,
-        level: float,
+        prob: float,
         draws: int | None,
         seed: int | None,
         cores: int | None,
@@ -203,12 +217,11 @@ class _Prediction:
                 f"{type(fit.model).__name__} does not model a continuous outcome. Fit "
                 "SplineSelection or RobustPropensity to unit records."
             )
-        check_prob(level, "level")
         for name, value, least in (("draws", draws, 2), ("seed", seed, 0), ("cores", cores, 1)):
             if value is not None:
                 whole_number(name, value, least)
         self.fit, self.model, self.units = fit, fit.model, fit.data
-        self.level, self.cores = level, cores
+        self.prob, self.cores = prob, cores
         self.seed = fit.settings["seed"] if seed is None else seed
         self.layout = self.model._setup(self.units).layout
         by = () if by is None else by
@@ -264,7 +277,7 @@ class _Prediction:
                     "negative Box-Cox power allows. Use transform='log', or ask for percentiles "
                     "that are less extreme."
                 )
-            return summarise(drawn, pd.RangeIndex(drawn.shape[1]), self.level, "eti")
+            return summarise(drawn, pd.RangeIndex(drawn.shape[1]), self.prob, "eti")
 
         with using_cores(self.cores):
             source = self.model._errors(units, self.draws)

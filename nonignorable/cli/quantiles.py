@@ -57,19 +57,19 @@ def command(
     prior: Annotated[list[str] | None, _named("A prior, as printed.", "NAME=VALUE")] = None,
     fix: Annotated[list[str] | None, _named("Fix a hyperparameter.", "NAME=VALUE")] = None,
     sampling: Sampling,
-    level: Annotated[float, Option(help="The intervals' probability.")] = 0.95,
+    prob: Annotated[float, Option(help="The intervals' probability.")] = 0.95,
+    level: Annotated[float, Option(help="An older name for --prob.")] = 0.95,
     save: Annotated[Path | None, Option(help="Also save the whole fit to this file.")] = None,
     target: Output,
 ) -> None:
     """Predict percentiles of a continuous outcome by area, beside the direct estimates."""
     from nonignorable.analysis import prediction
-    from nonignorable.analysis._population import Population
-    from nonignorable.common.arguments import check_prob
+    from nonignorable.analysis.population import Population
     from nonignorable.data.reading import read_frame
     from nonignorable.models.records.unit_model import UnitModel
 
     wanted = prediction.check_probs(_items(probs) or 0.5)
-    check_prob(level, "level")
+    prob = prediction.interval_prob(prob, level)
     if save is not None:
         check_writable(save)
     options = [f"outcome={json.dumps(formula)}", f"response={json.dumps(response)}"]
@@ -98,7 +98,7 @@ def command(
             wanted.tolist(),
             by=domains,
             count=count,
-            level=level,
+            prob=prob,
             cores=sampling.cores,
         )
     keys = list(found.columns[: found.columns.get_loc("prob") + 1])

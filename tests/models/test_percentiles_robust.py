@@ -145,12 +145,23 @@ def test_a_population_of_billions_is_never_built(fit, children):
         (lambda t: t, {"probs": 85}, "0.85 for the 85th"),
         (lambda t: t, {"probs": []}, "probs must be"),
         (lambda t: t, {"level": 95}, "level must"),
+        (lambda t: t, {"prob": 95}, "prob must"),
+        (lambda t: t, {"prob": 0.9, "level": 0.8}, "older name"),
         (lambda t: t, {"draws": 0}, "draws must"),
     ],
 )
 def test_bad_populations_and_arguments(fit, children, change, options, message):
     with pytest.raises(ValueError, match=message):
         ni.predict_quantiles(fit, change(children.population), **{"count": "N", **options})
+
+
+def test_prob_and_level_are_the_same(fit, children):
+    new, old, usual = (
+        ni.predict_mean(fit, children.population, count="N", draws=50, **given)
+        for given in ({"prob": 0.5}, {"level": 0.5}, {})
+    )
+    pd.testing.assert_frame_equal(new, old)
+    assert (new["upper"] < usual["upper"]).all()
 
 
 def test_predictions_from_a_failed_fit_warn(fit, children):
