@@ -6,24 +6,19 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pytensor.compile import Mode
 from pytensor.graph import graph_replace, rewrite_graph, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from nonignorable.common.errors import listing
 from nonignorable.common.threads import EXCLUSIVE, pieces
-from nonignorable.inference.graphs import compile_once
-from nonignorable.models.coordinates import Coordinates, attached
+from nonignorable.inference.graphs import compile_once, interpreted
+from nonignorable.models.coordinates import Coordinates, attached, carry
 
 type Compiled = tuple[Any, list[np.ndarray]]
-
-# Batches make NumPy's overhead negligible, and interpreting the graph takes no compiler.
-_INTERPRETED = Mode(linker="py", optimizer="merge")
 
 
 def without_checks(outputs: list[Any]) -> list[Any]:
@@ -41,10 +36,6 @@ def _softplus_by_ufuncs(_: Any, node: Any) -> list[Any]:
     return [(pt.maximum(x, 0) + pt.log1p(pt.exp(-pt.abs(x)))).astype(node.outputs[0].dtype)]
 
 
-def _plain(inputs: list[Any], data: list[Any], outputs: list[Any]) -> Any:
-    return pytensor.function([*inputs, *data], outputs, _INTERPRETED, on_unused_input="ignore")
-
-
 def batched(inputs: list[Any], data: list[Any], outputs: list[Any]) -> Any:
     """Compile the outputs for a batch of each input."""
     batches = [pt.tensor(shape=(None, *value.type.shape), dtype=value.dtype) for value in inputs]
@@ -55,7 +46,7 @@ def batched(inputs: list[Any], data: list[Any], outputs: list[Any]) -> Any:
         for old, new in zip(outputs, vectorised, strict=True)
     ]
     whole = rewrite_graph(whole, include=(), custom_rewrite=in2out(_softplus_by_ufuncs))
-    return _plain(batches, data, whole)
+    return interpreted(batches, data, whole)
 
 
 def fixing(declared: pm.Model, fixed: Mapping[str, Any]) -> pm.Model:
@@ -70,7 +61,7 @@ def fixing(declared: pm.Model, fixed: Mapping[str, Any]) -> pm.Model:
             raise ValueError(f"{name} takes {int(np.prod(shape))} value(s), not {value}.")
         values[name] = np.broadcast_to(value, shape).astype(float)
     held = pm.do(declared, values)
-    attached(held).extend(attached(declared))
+    carry(declared, held)
     return held
 
 
@@ -78,6 +69,7 @@ class Density:
     """The free variables of a model laid end to end, on their unconstrained scales.
 
     If `anchored`, those scales are the coordinates attached to the model, where it has any.
+    The model then loses its own transforms of the variables that they place.
     """
 
     def __init__(self, model: pm.Model, anchored: bool = False) -> None:
@@ -93,7 +85,7 @@ class Density:
             initval_strategies=model.rvs_to_initial_values,
             return_transformed=True,
         )
-        function, data = compile_once(_plain, [], graphs)
+        function, data = compile_once(interpreted, [], graphs)
         with EXCLUSIVE:
             starts = function(*data)
         self.shapes = [np.shape(start) for start in starts]
@@ -110,12 +102,7 @@ class Density:
         model = self.model
         standard = {name: value.type() for name, value in zip(self.names, self.inputs, strict=True)}
         values, log_jacobian = coordinates(model, standard)
-        for name, value in values.items():
-            # The model's density already has the Jacobian of any transform of its own.
-            if (transform := model.rvs_to_transforms[model[name]]) is not None:
-                values[name] = transform.forward(value, *model[name].owner.inputs)
-                own = transform.log_jac_det(values[name], *model[name].owner.inputs)
-                log_jacobian = log_jacobian - own.sum()
+        model.rvs_to_transforms |= {model[name]: None for name in values}
         graphs = model.replace_rvs_by_values([*values.values(), pt.as_tensor(log_jacobian)])
         olds = [model.rvs_to_values[model[name]] for name in values]
         for old, name, at in zip(olds, values, range(len(olds)), strict=True):
@@ -141,16 +128,20 @@ class Density:
         """Compile graphs of the model's value variables, for `run`."""
         return compile_once(batched, self.inputs, self._in_coordinates(outputs))
 
+    def split(self, points: Any) -> list[Any]:
+        """Cut the last axis of an array or a graph into the `inputs`."""
+        parts = zip(self.offsets[:-1], self.offsets[1:], self.shapes, strict=True)
+        batch = tuple(points.shape)[:-1]
+        return [points[..., first:last].reshape((*batch, *shape)) for first, last, shape in parts]
+
     def run(self, compiled: Compiled, points: np.ndarray) -> list[np.ndarray]:
         """Evaluate compiled graphs at each row of `points`."""
         function, data = compiled
         width = max([self.size, *(np.size(array) for array in data)])
         parts = []
         for rows in pieces(len(points), width, 2_000_000):
-            columns = np.split(points[rows], self.offsets[1:-1], axis=1)
-            values = [v.reshape(len(v), *s) for v, s in zip(columns, self.shapes, strict=True)]
             with EXCLUSIVE, np.errstate(all="ignore"):  # Stray proposals get a density of zero.
-                parts.append(function(*values, *data))
+                parts.append(function(*self.split(points[rows]), *data))
         return [np.concatenate(output) for output in zip(*parts, strict=True)]
 
     def _sum(self, key: Any, graph: Callable[[], Any], points: np.ndarray) -> np.ndarray:
@@ -193,7 +184,7 @@ class Density:
             if (transform := self.model.rvs_to_transforms[variable]) is not None:
                 given = self.inputs[at].type()
                 graph = transform.forward(given, *variable.owner.inputs)
-                function, data = compile_once(_plain, [given], [graph])
+                function, data = compile_once(interpreted, [given], [graph])
                 with np.errstate(all="ignore"):
                     value = function(value, *data)[0]
             if np.isfinite(value).all():

@@ -71,7 +71,7 @@ def sample(
     if not declared.free_RVs:
         coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
         return xr.Dataset(coords=coords), xr.Dataset()
-    density, thin = Density(declared, anchored=sampler == "nuts"), effort.steps
+    density, thin = Density(declared, anchored=sampler == "nuts" or not how.guides), effort.steps
     if sampler == "nuts":
         from nonignorable.inference import nuts  # Importing nutpie takes a second.
 

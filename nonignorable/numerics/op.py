@@ -59,6 +59,11 @@ class Kernel(Op):
 
         return f"{side('i', self.ranks_in)}->{side('o', self.ranks)}"
 
+    def fingerprint(self) -> str:
+        """What identifies the operation across processes. It changes with the kernels' source."""
+        parts = [getattr(value, "__name__", value) for value in self._props()]
+        return f"{parts} {_source_version(self.kernel.py_func.__code__.co_filename)}"
+
     def make_node(self, *inputs: Any) -> Apply:
         given = [pt.as_tensor(value) for value in inputs]
         given = [value.astype("float64") for value in given] if self.by_setting else given
