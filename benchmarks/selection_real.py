@@ -20,7 +20,10 @@ def nhis(folder):
     persons = pd.read_csv(folder / "nhis2003_persons.csv").dropna(subset="educ")
     units = ni.Units(persons, area=["educ", "sex", "race"], outcome="limited", weight="svywt")
     names = ("ignorable", "homogeneous-selection", "heterogeneous-selection")
-    fits = {name: ni.fit(name, units, seed=1) for name in names}
+    fits = {
+        name: ni.fit(name, units.counts() if name == "ignorable" else units, seed=1)
+        for name in names
+    }
     print(units)
     for name, fit in fits.items():
         print(name, fit.diagnostics, *fit.notes, sep="\n  ")

@@ -31,6 +31,7 @@ _NAMES = {
     "read_counts": "data.reading",
     "read_units": "data.reading",
     "direct": "classical.direct",
+    "effective_counts": "classical.effective",
     "bounds": "classical.bounds",
     "cautious_intervals": "classical.bounds",
     "common_ratio_bounds": "classical.bounds",

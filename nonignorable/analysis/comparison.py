@@ -25,7 +25,9 @@ from nonignorable.common.threads import using_cores
 from nonignorable.data import access
 from nonignorable.data.columns import label_list, label_text
 from nonignorable.data.counts import Counts
+from nonignorable.data.effective import EffectiveCounts
 from nonignorable.data.units import Data, Units
+from nonignorable.inference.fitting import run
 from nonignorable.inference.result import Fit
 from nonignorable.models import traits
 
@@ -114,7 +116,7 @@ def ranked(
     """`compare`, without warning."""
     if criterion not in scores.CRITERIA:
         raise ValueError(unknown("criterion", criterion, scores.CRITERIA))
-    fits = by_name(given)
+    fits, replaced = _on_plain_counts(by_name(given), report)
     names = list(fits)
     for at, name in enumerate(names):
         leave_out.area_log_likelihood(fits[name])
@@ -160,7 +162,26 @@ def ranked(
     )
     table.criterion, table.scores, table.pointwise = criterion, found, pointwise
     table.notes = _notes(table, found, traits.scoring(fits[richest].model).what, list(lifts))
+    if replaced:
+        table.notes += (
+            f"Effective counts cannot be scored against records or plain counts, so "
+            f"{listing(replaced)} was fitted again to the plain counts, which ignore the design.",
+        )
     return table
+
+
+def _on_plain_counts(fits: dict[str, Fit], report: Report) -> tuple[dict[str, Fit], list[str]]:
+    """The fits, with any of effective counts made again if only its plain counts match the rest."""
+    others = [fit.data for fit in fits.values() if not isinstance(fit.data, EffectiveCounts)]
+    again = {
+        name: run(fit.model, access.plain(fit.data), fit.settings, report)
+        for name, fit in fits.items()
+        if others
+        and isinstance(fit.data, EffectiveCounts)
+        and _difference(fit.data, others[0])
+        and not _difference(access.plain(fit.data), others[0])
+    }
+    return fits | again, list(again)
 
 
 def by_name(given: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:

@@ -26,6 +26,7 @@ from nonignorable.common.threads import pieces
 from nonignorable.data import access
 from nonignorable.data.columns import label_list
 from nonignorable.data.counts import Counts
+from nonignorable.data.effective import EffectiveCounts
 from nonignorable.data.units import Units
 from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
@@ -57,7 +58,8 @@ def aggregate(
         The proportion to combine. By default ``"p_population"`` if the fit has it, else ``"p"``.
     weights
         Each area's size: a column, or a dict or Series by area. By default its population, else
-        the sum of its survey weights, else its sample size. ``"p_sample"`` takes sample sizes.
+        the sum of its survey weights, else its sample size. ``"p_sample"`` takes sample sizes,
+        unless it is a weighted share from effective counts.
     prob, kind
         As in `Fit.summary`.
 
@@ -118,6 +120,12 @@ def _sizes(fit: Fit, var: str, weights: ByArea | None) -> tuple[np.ndarray, str]
         if (sizes < 0).any():
             raise DataError(f"For weights: the size of {named(data, sizes < 0)} is negative.")
         return sizes[:, None], "given sizes"
+    if isinstance(data, EffectiveCounts):
+        sizes, records = access.sizes(data), access.plain(data).sampled
+        if (sizes != records).any():
+            people = (sizes >= records).all()
+            return _steady(data, sizes), "survey weights" if people else "relative weights"
+        data = access.plain(data)
     if var != "p_sample":
         if isinstance(data, Counts) and data.population is not None:
             return _by_period(data, data.population), "population"
@@ -131,6 +139,13 @@ def _sizes(fit: Fit, var: str, weights: ByArea | None) -> tuple[np.ndarray, str]
     elif isinstance(data, Counts) and data.period is not None:
         return _by_period(data, data.sampled, absent=0.0), "sample size"
     return sample_sizes(data)[:, None], "sample size"
+
+
+def _steady(counts: Counts, sizes: np.ndarray) -> np.ndarray:
+    """Sums of weights by area and period. A period with no sample has the area's average."""
+    grid = _by_period(counts, sizes, absent=0.0)
+    usual = grid.sum(axis=1) / np.maximum((grid > 0).sum(axis=1), 1)
+    return np.where(grid > 0, grid, usual[:, None])
 
 
 def _by_period(counts: Counts, by_row: np.ndarray, absent: float = np.nan) -> np.ndarray:

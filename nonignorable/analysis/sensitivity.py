@@ -18,6 +18,7 @@ from nonignorable.classical.direct import direct
 from nonignorable.common.arguments import check_prob
 from nonignorable.common.errors import unknown
 from nonignorable.common.threads import pieces
+from nonignorable.data import access
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data
 from nonignorable.inference import fitting
@@ -210,6 +211,7 @@ def _needed_log_odds(threshold: float, seen: np.ndarray, missed: np.ndarray) -> 
 
 def _own_counts(counts: Counts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The parts of p as in `_Draws`, from each area's counts. Blank if nobody responded."""
+    counts = access.exact(counts)
     size = np.where(counts.responded > 0, counts.sampled, np.nan)
     odds = logit(direct(counts)["estimate"].to_numpy())
     return counts.positive / size, (counts.sampled - counts.responded) / size, odds

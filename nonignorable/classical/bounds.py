@@ -15,6 +15,7 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from nonignorable.classical.direct import direct
+from nonignorable.classical.effective import as_counts
 from nonignorable.common.arguments import check_prob
 from nonignorable.common.errors import DataError, listing, unknown
 from nonignorable.data import access
@@ -39,7 +40,7 @@ def bounds(
     Parameters
     ----------
     data
-        `Counts`, or `Units` with a binary outcome. Weights are not used.
+        `Counts`, or `Units` with a binary outcome. A design is used as in `effective_counts`.
     strength
         How many observations the imprecise prior is worth. Zero gives the worst-case bounds on
         the proportion among everyone sampled.
@@ -176,8 +177,8 @@ def cautious_intervals(
 def _credible(fewest: Any, most: Any, trials: Any, strength: float, prob: float) -> Ends:
     """The lowest and highest beta quantiles over the imprecise prior and a range of successes."""
     tail = (1 - prob) / 2
-    lower = betaincinv(np.maximum(fewest, 1), trials - fewest + strength, tail)
-    upper = betaincinv(most + strength, np.maximum(trials - most, 1), 1 - tail)
+    lower = betaincinv(np.where(fewest > 0, fewest, 1), trials - fewest + strength, tail)
+    upper = betaincinv(most + strength, np.where(most < trials, trials - most, 1), 1 - tail)
     return np.where(fewest > 0, lower, 0.0), np.where(most < trials, upper, 1.0)
 
 
@@ -209,7 +210,7 @@ class _Areas:
         for value in (strength, *pair):
             if not (isinstance(value, Real) and 0 <= float(value) < np.inf):
                 raise ValueError(f"A prior's strength must be zero or more, not {value!r}.")
-        counts = data.counts() if isinstance(data, Units) else data
+        counts = access.exact(as_counts(data, "Bounding", cautious=True))
         return cls(counts, *map(float, (strength, *pair)))
 
     def table(self, **columns: np.ndarray) -> pd.DataFrame:

@@ -21,7 +21,7 @@ from nonignorable.common.errors import (
     unknown,
     warn,
 )
-from nonignorable.data import access
+from nonignorable.data import access, design
 from nonignorable.data.columns import Rows, find_column, label_list
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data, Units
@@ -142,16 +142,18 @@ def _checked(options: Options) -> Options:
 
 def _as_counts(data: Any) -> Counts:
     if isinstance(data, Counts):
-        return data
+        return access.exact(data)
     if not isinstance(data, Units):
         raise DataError(
             f"combine_surveys needs ni.Counts or ni.Units, not {type(data).__name__}. "
             "Wrap a data frame first, as in ni.Counts(frame, period='year')."
         )
+    design.unused(data, "combine_surveys", ("weight", "stratum", "cluster"))
     if any(part is not None for part in (data.weight, data.stratum, data.cluster)):
         warn(
             "The records are counted as a simple random sample in each area and period: their "
-            "weights, strata and clusters play no part.",
+            "weights, strata and clusters play no part. To use them, pass "
+            "ni.effective_counts(units).",
             DataWarning,
         )
     return data.counts()

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from nonignorable.classical.effective import as_counts
 from nonignorable.common.arguments import check_prob
-from nonignorable.data.units import Data, Units
+from nonignorable.data import access
+from nonignorable.data.units import Data
 
 
 def wilson(share: np.ndarray, size: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
@@ -19,6 +21,8 @@ def wilson(share: np.ndarray, size: np.ndarray, prob: float) -> tuple[np.ndarray
 def direct(data: Data, *, prob: float = 0.95) -> pd.DataFrame:
     """The share of positives among each area's respondents, which ignores nonresponse.
 
+    Records with a design give weighted shares, at the sizes of `effective_counts`.
+
     Returns
     -------
     pandas.DataFrame
@@ -26,7 +30,7 @@ def direct(data: Data, *, prob: float = 0.95) -> pd.DataFrame:
         ``upper``. All are blank for an area with no respondents.
     """
     check_prob(prob)
-    counts = data.counts() if isinstance(data, Units) else data
+    counts = access.exact(as_counts(data, "direct", follow_up=False))
     size = np.where(counts.responded > 0, counts.responded, np.nan)
     share = counts.positive / size
     lower, upper = wilson(share, size, prob)

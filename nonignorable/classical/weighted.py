@@ -2,86 +2,59 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from nonignorable.classical.direct import wilson
+from nonignorable.classical.variance import Means, Pieces, replicate_freedom, replicate_variance
 from nonignorable.common.arguments import check_prob
 from nonignorable.common.errors import DataError, DataWarning, listing, warn
-from nonignorable.data import access
+from nonignorable.data import access, design
+from nonignorable.data.columns import label_list
 from nonignorable.data.units import Units
 
-
-def _pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Number the distinct pairs of codes as they appear, and give each pair's two codes."""
-    width = int(second.max()) + 1
-    codes, distinct = pd.factorize(first * width + second)
-    return codes, distinct // width, distinct % width
-
-
-def _domains(units: Units) -> np.ndarray:
-    """Each record's row in ``units.counts()``."""
-    if units.period is None:
-        return access.codes(units)
-    return _pairs(access.codes(units), pd.factorize(units.period)[0])[0]
-
-
-def _variance(units: Units, domain: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The variance of each domain's total score, and how many clusters hold its respondents."""
-    stratum, strata = np.zeros(len(units), dtype=np.int64), None
-    if units.stratum is not None:
-        stratum, strata = pd.factorize(units.stratum)
-    label = np.arange(len(units)) if units.cluster is None else pd.factorize(units.cluster)[0]
-    cluster, stratum_of_cluster, _ = _pairs(stratum, label)
-    clusters = np.bincount(stratum_of_cluster)
-    if strata is not None and (clusters == 1).any():
-        warn(
-            f"Strata {listing(strata[clusters == 1])} have only one "
-            f"{'record' if units.cluster is None else 'cluster'} each. It is compared with the "
-            "whole sample, which errs towards larger standard errors. To avoid that, merge strata.",
-            DataWarning,
-        )
-
-    piece, domain_of_piece, cluster_of_piece = _pairs(domain, cluster)
-    totals = np.bincount(piece, scores)
-    block, domain_of_block, stratum_of_block = _pairs(
-        domain_of_piece, stratum_of_cluster[cluster_of_piece]
-    )
-    count = clusters[stratum_of_block]
-    squares, sums = np.bincount(block, totals**2), np.bincount(block, totals)
-    spread = np.where(count > 1, (count * squares - sums**2) / np.maximum(count - 1, 1), squares)
-    occupied = np.bincount(domain_of_piece, np.bincount(piece, units.responded) > 0)
-    return np.maximum(np.bincount(domain_of_block, spread), 0), occupied
+_MOST_CODES = 10
 
 
 def hajek(units: Units) -> np.ndarray:
     """The weighted share of positives among each area's respondents."""
-    domain = _domains(units)
-    weight = units.responded * (1.0 if units.weight is None else units.weight)
-    total = np.bincount(domain, weight)
-    return np.bincount(domain, weight * (access.binary(units) == 1)) / np.where(
-        total, total, np.nan
-    )
+    return Means.of(access.binary(units), units.weight, design.domains(units)).mean
 
 
-def weighted_direct(units: Units, *, prob: float = 0.95) -> pd.DataFrame:
-    """The weighted (Hajek) share of positives among each area's respondents.
+def weighted_direct(
+    units: Units, *, prob: float = 0.95, by_area: bool = True, mse: bool | None = None
+) -> pd.DataFrame:
+    """The weighted (Hajek) proportion or mean among each area's respondents.
 
-    The standard error is by linearisation, with each area a domain of the whole design. Clusters
-    are nested in strata and taken as drawn with replacement. Without clusters each record is its
-    own; without weights all weigh the same. Records with no outcome stay in the design.
+    Each area is a domain of the whole design, in which records with no outcome or no weight keep
+    their place. The standard error comes from the replicate weights if there are any, and otherwise
+    from linearisation with the strata, clusters and finite-population corrections.
+
+    Parameters
+    ----------
+    units
+        Records with a binary or a continuous outcome.
+    prob
+        The intervals' probability.
+    by_area
+        False takes all the records together, in one row.
+    mse
+        Whether replicates are compared with the full sample's estimate, instead of their own mean.
+        By default they are for successive differences, and not for the other methods.
 
     Returns
     -------
     pandas.DataFrame
-        By area: ``estimate``, ``se``, and Wilson's interval ``lower`` to ``upper`` at the
-        ``effective_size``; then the numbers who ``responded`` and who are ``missing``. The
-        effective size is the simple random sample with the same standard error, and at most the
-        respondents. Where the design shows no variation it is Kish's, from the weights alone.
-        An area with no respondents is blank, as is ``se`` if both outcomes lie in one cluster.
+        By area: ``estimate``, ``se``, and the interval ``lower`` to ``upper``; the
+        ``effective_size``, which is the simple random sample with the same standard error; the
+        numbers who ``responded`` and who are ``missing``; and the degrees of freedom, ``df``.
+        A mean has Student's interval. A proportion has Wilson's, at an effective size reduced for
+        the degrees of freedom. An area with no respondents is blank, as is ``se`` where all of
+        them lie in one cluster.
 
     Warns
     -----
     DataWarning
-        If a stratum has one cluster.
+        If a stratum has one cluster, or a replicate leaves an area empty.
 
     Examples
     --------
@@ -96,27 +69,97 @@ def weighted_direct(units: Units, *, prob: float = 0.95) -> pd.DataFrame:
             f"weighted_direct needs unit records (ni.Units), not {type(units).__name__}. "
             "For counts, use ni.direct."
         )
-    counts, domain, share = units.counts(), _domains(units), hajek(units)
-    weight = units.responded * (1.0 if units.weight is None else units.weight)
-    total = np.bincount(domain, weight)
-    part = weight / np.where(total, total, 1)[domain]
-    variance, clusters = _variance(
-        units, domain, np.nan_to_num(part * (units.outcome - share[domain]))
-    )
+    if mse is not None and access.replicates(units) is None:
+        raise ValueError("mse applies only to replicate weights.")
+    design.unused(units, "weighted_direct", set(design.PARTS) - {"followed_up"})
+    index, domain = access.domain_index(units), design.domains(units)
+    if not by_area:
+        index, domain = pd.Index(["all"], name="area"), 0 * domain
+    binary = _is_binary(units)
+    means = Means.of(design.first_round(units), units.weight, domain)
+    variance, freedom = _variance(units, means, index, mse)
 
-    spread = share * (1 - share)
-    kish = 1 / np.where(total, np.bincount(domain, part**2), np.nan)
-    varies = variance > 1e-12 * spread / kish
-    size = np.minimum(np.divide(spread, variance, out=kish, where=varies), counts.responded)
-    lower, upper = wilson(share, size, prob)
-    blank = (clusters == 0) | ((clusters == 1) & (spread > 0))
+    unseen = _unseen(units, means)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        varies = (variance > 1e-12 * means.spread / means.kish) & (means.spread > 0)
+        size = np.where(varies, means.spread / variance, means.kish / unseen)
+        alone = (freedom == 0) & (unseen > 0) & ~varies
+        size = np.where(alone, np.minimum(size, 1), size)
+        t = stdtrit(np.maximum(freedom, 1), 0.5 + prob / 2)
+        if binary:
+            size = np.minimum(size, means.count / unseen)
+            # Korn and Graubard's allowance for a variance that rests on few clusters.
+            shrink = (stdtrit(np.maximum(means.count - 1, 1), 0.5 + prob / 2) / t) ** 2
+            lower, upper = wilson(means.mean, np.where(alone, size, size * shrink), prob)
+        else:
+            half = np.where(alone, np.nan, t * np.sqrt(means.spread / size))
+            lower, upper = means.mean - half, means.mean + half
+    blank = (means.count == 0) | (alone & ((means.spread > 0) | (not binary)))
+    sampled = means.sum(np.ones(len(units)) if units.weight is None else units.weight > 0)
     columns = {
-        "estimate": share,
+        "estimate": means.mean,
         "se": np.where(blank, np.nan, np.sqrt(variance)),
         "lower": lower,
         "upper": upper,
         "effective_size": size,
-        "responded": counts.responded,
-        "missing": counts.sampled - counts.responded,
+        "responded": means.count,
+        "missing": sampled.astype(np.int64) - means.count,
+        "df": freedom.astype(np.int64),
     }
-    return pd.DataFrame(columns, index=counts.index)
+    return pd.DataFrame(columns, index=index)
+
+
+def _is_binary(units: Units) -> bool:
+    """Whether the outcome is 1/0. Two other whole numbers are codes, and a few more may be."""
+    values = np.unique(units.outcome[units.responded])
+    if len(values) > _MOST_CODES or (values % 1).any():
+        return False
+    if len(values) <= 2:
+        access.binary(units)
+        return True
+    warn(
+        f"Column {access.options(units)['outcome']!r} holds only "
+        f"{listing((f'{value:g}' for value in values), _MOST_CODES)}, which were averaged as "
+        "numbers. If they are codes, declare them with positive= and missing=[...].",
+        DataWarning,
+    )
+    return False
+
+
+def _variance(
+    units: Units, means: Means, index: pd.Index, mse: bool | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each mean's variance, and its degrees of freedom."""
+    if (replicates := access.replicates(units)) is not None:
+        if others := [p for p in design.parts(units) if p in ("stratum", "cluster", "fpc")]:
+            warn(
+                f"The standard errors come from the replicate weights, and not from "
+                f"{listing(others)}. Name no replicates to get them by linearisation.",
+                DataWarning,
+            )
+        variance, empty = replicate_variance(means, replicates, mse)
+        if (short := (empty > 0) & (means.count > 0)).any():
+            warn(
+                f"Some replicates give no weight to the respondents in {label_list(index[short])}. "
+                "They were left out there, so those standard errors may be too small.",
+                DataWarning,
+            )
+        return variance, replicate_freedom(means, replicates)
+    pieces, fractions = Pieces(units, means.domain), access.fractions(units)
+    if units.stratum is not None and (lonely := pieces.lonely(units)).any():
+        warn(
+            f"Strata {listing(units.stratum.unique()[lonely])} have only one "
+            f"{'record' if units.cluster is None else 'cluster'} each. It is compared with the "
+            "whole sample, which errs towards larger standard errors. To avoid that, merge strata.",
+            DataWarning,
+        )
+    return pieces.variance(means, fractions), pieces.freedom(means, fractions)
+
+
+def _unseen(units: Units, means: Means) -> np.ndarray:
+    """The share of each area's population whose outcome is unknown; 1 without an fpc."""
+    fractions = access.fractions(units)
+    if fractions is None or access.replicates(units) is not None:
+        return np.ones(len(means.mean))
+    known = (means.share > 0) * fractions.prod(axis=0)
+    return np.nan_to_num(Means.of(1 - known, units.weight, means.domain).mean, nan=1.0)

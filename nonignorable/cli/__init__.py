@@ -14,7 +14,17 @@ import typer
 from nonignorable.cli.common import BAD_INPUT, say
 from nonignorable.common.version import __version__
 
-_COMMANDS = ("fit", "models", "bounds", "sensitivity", "compare", "quantiles", "combine", "report")
+_COMMANDS = (
+    "fit",
+    "models",
+    "direct",
+    "bounds",
+    "sensitivity",
+    "compare",
+    "quantiles",
+    "combine",
+    "report",
+)
 
 
 def _overview(

@@ -34,7 +34,7 @@ def command(
     """Bound each area's proportion, assuming nothing about nonrespondents or only a range."""
     from nonignorable.classical.bounds import bounds, cautious_intervals
 
-    counts = source.counts()
+    counts = source.counts("Bounding", cautious=True)
     ratio = (_number_or_column(ratio_min), _number_or_column(ratio_max))
     if prob is None:
         table = bounds(counts, strength, ratio=ratio)

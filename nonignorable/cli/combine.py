@@ -36,7 +36,7 @@ def command(
     if area_weight is not None and not overall:
         raise ValueError("--area-weight needs --overall.")
     table = combine_surveys(
-        source.read(),
+        source.counts("combine", follow_up=False),
         period=at,
         variance=variance,
         scale=scale,

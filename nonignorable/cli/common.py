@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 BAD_INPUT = 2
 DIAGNOSTICS_FAILED = 3
 
+_DESIGN = "weight probability stratum cluster fpc replicates replicate_method fay"
+
 # The library's advice names keywords, where here the user needs options.
 _AS_OPTIONS = {
     r"\bresponded=None": "--all-responded",
@@ -37,6 +39,10 @@ _AS_OPTIONS = {
     r"\bmissing=\[\.\.\.\]": "--missing CODE",
     r"\bas in positive=": "as in --positive-value ",
     r"\b(nonresponded|population)=(?=\.)": r"--\1",
+    r"\breplicate_(method|scale)=(?=[ ,])": r"--replicate-\1",
+    r"\breplicate_method=(?=')": "--replicate-method ",
+    r"\b(replicates|weight|stratum|fay)=(?=[ ,.])": r"--\1",
+    r" For plain counts, use units\.counts\(\)\.": "",
     r"\b(sheet|encoding|decimal)=(?=['\"])": r"--\1 ",
 }
 
@@ -100,6 +106,13 @@ def assignments(texts: list[str] | None, flag: str) -> dict[str, Any]:
     return values
 
 
+def _numbers(text: str | None, flag: str) -> list[float] | None:
+    try:
+        return None if text is None else [float(item) for item in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{flag} takes numbers separated by commas, not {text!r}.") from None
+
+
 def _column(what: str) -> Any:
     return Option(help=what, metavar="COLUMN")
 
@@ -117,7 +130,7 @@ class Input:
     all_responded: Annotated[bool, Option("--all-responded", help="Everyone responded.")] = False
     population: Annotated[str | None, _column("Population size.")] = None
     period: Annotated[str | None, _column("Period of a repeated survey.")] = None
-    followed_up: Annotated[str | None, _column("Nonrespondents followed up.")] = None
+    followed_up: Annotated[str | None, _column("Number followed up, or a unit's yes/no.")] = None
     followed_up_positive: Annotated[str | None, _column("Positives among those.")] = None
     keep_total: Annotated[bool, Option("--keep-total", help="Keep a row like a total.")] = False
     outcome: Annotated[str | None, _column("Outcome, in a file of unit records.")] = None
@@ -125,6 +138,15 @@ class Input:
     probability: Annotated[str | None, _column("Selection probability of a unit.")] = None
     stratum: Annotated[str | None, _column("Stratum of a unit.")] = None
     cluster: Annotated[str | None, _column("Cluster of a unit.")] = None
+    fpc: Annotated[list[str] | None, _column("Population size or share; repeat by stage.")] = None
+    replicates: Annotated[list[str] | None, _column("Replicate weights, as in 'rep*'.")] = None
+    replicate_method: Annotated[
+        str | None, Option(help="jk1, jkn, brr, fay, bootstrap or successive.", metavar="NAME")
+    ] = None
+    replicate_scale: Annotated[
+        str | None, Option(help="One multiplier, or one each with commas.", metavar="LIST")
+    ] = None
+    fay: Annotated[float | None, Option(help="The factor of Fay's method.")] = None
     positive_value: Annotated[str | None, Option(help="The outcome's positive value.")] = None
     missing: Annotated[list[str] | None, Option(help="A code for a missing outcome.")] = None
     sheet: Annotated[str | None, Option(help="The workbook's sheet.", metavar="NAME")] = None
@@ -137,7 +159,7 @@ class Input:
 
         if self.outcome is not None:
             return self.units()
-        self._refuse("weight probability stratum cluster positive_value missing", "needs --outcome")
+        self._refuse(f"{_DESIGN} replicate_scale positive_value missing", "needs --outcome")
         names = "sampled positive nonresponded population period followed_up followed_up_positive"
         names += " sheet encoding decimal"
         if self.all_responded and (self.nonresponded or self.responded != "responded"):
@@ -150,12 +172,15 @@ class Input:
             **{name: getattr(self, name) for name in names.split()},
         )
 
-    def counts(self) -> "Counts":
-        """The file as counts, tallying unit records."""
-        from nonignorable.data.units import Units
+    def counts(self, who: str, **how: bool) -> "Counts":
+        """The file as counts, tallying unit records by their design."""
+        from nonignorable.classical.effective import as_counts
+        from nonignorable.data.effective import EffectiveCounts
 
-        data = self.read()
-        return data.counts() if isinstance(data, Units) else data
+        counts = as_counts(self.read(), who, **how)
+        if isinstance(counts, EffectiveCounts):
+            say(f"Note: {counts.notes[0]}")
+        return counts
 
     def units(self) -> "Units":
         """The file as unit records."""
@@ -163,15 +188,16 @@ class Input:
 
         if self.positive != "positive":
             raise ValueError("--positive is for counts. Name a value with --positive-value.")
-        for_counts = "nonresponded all_responded population followed_up followed_up_positive"
+        for_counts = "nonresponded all_responded population followed_up_positive"
         self._refuse(for_counts, "is for counts")
-        names = "weight probability stratum cluster period keep_total sheet encoding decimal"
+        names = f"{_DESIGN} followed_up period keep_total sheet encoding decimal"
         return read_units(
             self.file,
             area=self.area or "area",
             outcome=self.outcome or "outcome",
             positive=self.positive_value,
             missing=self.missing or (),
+            replicate_scale=_numbers(self.replicate_scale, "--replicate-scale"),
             **{name: getattr(self, name) for name in names.split()},
         )
 

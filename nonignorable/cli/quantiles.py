@@ -27,6 +27,8 @@ class _Sample:
     outcome: Annotated[str, _named("The outcome, blank for a nonrespondent.")] = "outcome"
     weight: Annotated[str | None, _named("Survey weight of a unit.")] = None
     probability: Annotated[str | None, _named("Selection probability of a unit.")] = None
+    stratum: Annotated[str | None, _named("Stratum of a unit.")] = None
+    cluster: Annotated[str | None, _named("Cluster of a unit.")] = None
     missing: Annotated[list[str] | None, _named("A code for a missing outcome.", "CODE")] = None
     keep_total: Annotated[bool, Option("--keep-total", help="Keep a row like a total.")] = False
     sheet: Annotated[str | None, _named("The sample's sheet of a workbook.", "NAME")] = None

@@ -8,6 +8,7 @@ import pandas as pd
 from nonignorable.data import design
 from nonignorable.data.base import AreaTable
 from nonignorable.data.counts import Counts
+from nonignorable.data.effective import SIZE, EffectiveCounts
 from nonignorable.data.sampling import Replicates
 from nonignorable.data.units import Units
 
@@ -47,6 +48,33 @@ def remade[D: AreaTable](data: D, frame: pd.DataFrame, **options: Any) -> D:
 def noted[D: AreaTable](data: D, *notes: str) -> D:
     """The same data with these notes in place of its own."""
     return data._noted(*notes)
+
+
+def domain_index(units: Units) -> pd.Index:
+    """The index of ``units.counts()``, whatever the outcome."""
+    return units._domain_index()
+
+
+def kinds(units: Units) -> dict[str, np.ndarray]:
+    """Which records each of the counts of `Counts` takes in."""
+    return units._kinds()
+
+
+def exact(counts: Counts) -> Counts:
+    """The counts before any rounding, to read and not to fit: they may be fractions."""
+    return counts._exact() if isinstance(counts, EffectiveCounts) else counts
+
+
+def plain(counts: Counts) -> Counts:
+    """The numbers of records behind effective counts. Other counts come back as they are."""
+    return counts._plain() if isinstance(counts, EffectiveCounts) else counts
+
+
+def sizes(counts: Counts) -> np.ndarray:
+    """What each row counts for in an average: its sum of weights, population or sample size."""
+    if isinstance(counts, EffectiveCounts):
+        return counts._frame[SIZE].to_numpy()
+    return counts.sampled if counts.population is None else counts.population
 
 
 def fractions(units: Units) -> np.ndarray | None:

@@ -127,7 +127,7 @@ class Counts(AreaTable):
 
     def _without_roles(self, *roles: str) -> Self:
         """The same table, with these columns as plain covariates."""
-        return self._remade(self._frame, **dict.fromkeys(roles))
+        return self._remade(self._frame, **dict.fromkeys(roles))._noted(*self.notes)
 
     def __repr__(self) -> str:
         periods = "" if self.period is None else f" in {self.period.nunique()} periods"

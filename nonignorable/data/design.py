@@ -37,8 +37,7 @@ def usable(units: Units, who: str, uses: Collection[str] = ()) -> Units:
     units = without_zero_weights(units)
     notes = unused(units, who, uses)
     if units.followed_up is not None and "followed_up" not in uses:
-        first_round = np.where(units.followed_up, np.nan, units.outcome)
-        frame = units._frame.assign(**{units._options["outcome"]: first_round})
+        frame = units._frame.assign(**{units._options["outcome"]: first_round(units)})
         units = units._remade(frame, followed_up=None)._noted(*units.notes)
     new = [note for note in notes if note not in units.notes]
     return units._noted(*units.notes, *new) if new else units
@@ -64,6 +63,12 @@ def without_zero_weights(units: Units) -> Units:
         note += f" No record remains in {label_list(lost)}, so there is no estimate there."
     warn(note, DataWarning)
     return kept._noted(*units.notes, note)
+
+
+def first_round(units: Units) -> np.ndarray:
+    """The outcomes as they stood before any follow-up."""
+    late = units.followed_up
+    return units.outcome if late is None else np.where(late, np.nan, units.outcome)
 
 
 def strata(units: Units) -> np.ndarray:

@@ -20,6 +20,7 @@ from nonignorable.common.files import PathLike, replacing
 from nonignorable.common.version import __version__
 from nonignorable.data import access
 from nonignorable.data.counts import Counts
+from nonignorable.data.effective import EffectiveCounts
 from nonignorable.data.neighbours import Neighbours, from_plain, to_plain
 from nonignorable.data.units import Data, Units
 from nonignorable.inference.stored_frame import dataset_to_frame, frame_to_dataset
@@ -29,7 +30,7 @@ from nonignorable.models.priors import Prior
 
 FORMAT = 1
 
-_KINDS: dict[str, Any] = {"counts": Counts, "units": Units}
+_KINDS: dict[str, Any] = {"counts": Counts, "units": Units, "effective_counts": EffectiveCounts}
 _TABLE = "input_table"
 _GRAPH = "nonignorable_neighbours"
 
@@ -121,7 +122,7 @@ def write(
     path: PathLike, model: Model, data: Data, idata: xr.DataTree, record: Mapping[str, Any]
 ) -> None:
     """Write a fit atomically."""
-    kind = "counts" if isinstance(data, Counts) else "units"
+    kind = [name for name, each in _KINDS.items() if isinstance(data, each)][-1]
     described = {"kind": kind, "options": access.options(data), "notes": data.notes}
     whole = {**record, "model": model_spec(model), "data": described}
     tree = idata.copy()

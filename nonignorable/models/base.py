@@ -11,6 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from nonignorable.classical.direct import direct
+from nonignorable.classical.effective import as_counts
 from nonignorable.common.errors import DataError
 from nonignorable.data import access
 from nonignorable.data.columns import label_text
@@ -119,7 +120,7 @@ class Model(ABC):
             )
         name = type(self).__name__
         if self._reads is Counts:
-            return data.counts() if isinstance(data, Units) else data
+            return as_counts(data, name)
         if isinstance(data, Units):
             return usable(data, name, self._uses)
         raise DataError(f"{name} needs unit records (ni.Units), not counts.")
@@ -177,7 +178,7 @@ class Model(ABC):
 
     def _context(self, data: Any, posterior: xr.Dataset, var: str) -> pd.DataFrame:
         """Columns to show beside the summary of a per-area variable, by area."""
-        counts = data.counts() if isinstance(data, Units) else data
+        counts = data.counts() if isinstance(data, Units) else access.exact(data)
         table = pd.DataFrame({"unsampled": counts.sampled == 0}, index=counts.index)
         if var in ("p", "p_sample", "p_population"):
             table["direct"] = direct(counts)["estimate"]

@@ -97,7 +97,7 @@ def report(
         Each area is judged above or below this proportion. By default, the share of positives
         among all respondents, rounded.
     shift, overall, formula
-        Options of the main model, as in `Shift`. Weighted records take only `shift`.
+        Options of the main model, as in `Shift`.
     models
         The models to set beside the main one: a list, or a dict by name. By default they are
         chosen by the kind of data and their size.

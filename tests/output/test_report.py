@@ -254,7 +254,7 @@ def test_weighted_records_over_time_in_areas_with_two_keys(tmp_path):
     least, most = (np.average(last["outcome"].fillna(v), weights=last["wt"]) for v in (0, 1))
     assert f"lies between {least:.1%} and {most:.1%}" in text
     assert "results are for 2022, the latest of 3 periods" in text
-    assert "Nobody was sampled in 1 area" in text and "The survey weights do not matter" in text
+    assert "Nobody was sampled in 1 area" in text and "counts by its survey weight" in text
     assert list(done.fits) == ["Weights and shift", "Drifting"] and len(done.conclusions) == 6
     assert {"weights", "trends", "models"} <= set(figure_texts(done.path))
     assert not re.search(r"\bnan\b", text)

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from nonignorable.data import access
 from nonignorable.data.counts import Counts
 from nonignorable.models.base import BY_AREA
 
@@ -14,16 +15,26 @@ def draw_unseen(
 
     `missing_p` is a nonrespondent's chance of being positive. The follow-up, if any, is known.
     """
-    known, unknown = 0 * counts.sampled, counts.sampled - counts.responded
-    if counts.followed_up is not None and counts.followed_up_positive is not None:
-        known, unknown = counts.followed_up_positive, unknown - counts.followed_up
-    hidden = known + rng.binomial(unknown, missing_p)
-    in_sample = counts.positive + hidden
+    # Effective counts were rounded, which must not move what the sample is known to hold.
+    exact = access.exact(counts)
+    (known, unknown), (exact_known, exact_unknown) = _follow_up(counts), _follow_up(exact)
+    trials = np.maximum(unknown, exact_unknown > 0)
+    drawn = rng.binomial(trials, missing_p)
+    hidden = known + np.minimum(drawn, unknown)
+    in_sample = exact.positive + exact_known + drawn * (exact_unknown / np.maximum(trials, 1))
     # An area with nobody sampled has no sample proportion; what a sample would show is p.
-    share = np.where(counts.sampled > 0, in_sample / np.maximum(counts.sampled, 1), p)
+    share = np.where(counts.sampled > 0, in_sample / np.maximum(exact.sampled, 0.5), p)
     draws = {"nonrespondent_positive": hidden, "p_sample": share}
     if counts.population is not None:
         total = in_sample + rng.binomial(counts.population - counts.sampled, p)
         size = counts.population
         draws["p_population"] = np.where(size > 0, total / np.maximum(size, 1), p)
     return xr.Dataset({name: (BY_AREA, values) for name, values in draws.items()})
+
+
+def _follow_up(counts: Counts) -> tuple[np.ndarray, np.ndarray]:
+    """Among the nonrespondents, the positives that are known and the outcomes that are not."""
+    missing = counts.sampled - counts.responded
+    if counts.followed_up is None or counts.followed_up_positive is None:
+        return 0 * missing, missing
+    return counts.followed_up_positive, missing - counts.followed_up

@@ -86,8 +86,8 @@ class Covariates:
 
 
 def area_weights(counts: Counts) -> np.ndarray:
-    """Each area's share of the overall proportion: by population, or else by sample size."""
-    sizes = counts.sampled if counts.population is None else counts.population
+    """Each area's share of the overall proportion: by weights, population or sample size."""
+    sizes = access.sizes(counts)
     if not sizes.any():
         raise DataError("overall needs population or sample sizes to weight by, and all are zero.")
     return sizes / sizes.sum()

@@ -15,11 +15,12 @@ from nonignorable.analysis.residuals import deleted_residuals
 from nonignorable.analysis.sensitivity import tipping_points
 from nonignorable.classical.combine import combine_surveys
 from nonignorable.classical.direct import direct
-from nonignorable.classical.weighted import weighted_direct
+from nonignorable.classical.effective import as_counts
 from nonignorable.common.errors import ConvergenceWarning, DataWarning, EstimateWarning
 from nonignorable.common.progress import Report
-from nonignorable.data import access
+from nonignorable.data import access, design
 from nonignorable.data.counts import Counts
+from nonignorable.data.effective import EffectiveCounts
 from nonignorable.data.units import Units
 from nonignorable.inference.fitting import fit
 from nonignorable.inference.result import Fit
@@ -28,7 +29,7 @@ from nonignorable.models.base import Model
 from nonignorable.models.counts.repeated import Repeated
 from nonignorable.models.counts.shift import Shift
 from nonignorable.output._limits import limits
-from nonignorable.output.page.plan import Plan, as_counts
+from nonignorable.output.page.plan import Plan, plain_counts
 
 BASES = ("data", "every_model", "depends", "unclear", "failed_fit")
 
@@ -85,7 +86,8 @@ def find(
     for each in caught:
         if each not in ours:
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-    notes = dict.fromkeys([*plan.data.notes, *(str(each.message) for each in ours)])
+    designed = next(iter(found["fits"].values())).data.notes
+    notes = dict.fromkeys([*plan.data.notes, *designed, *(str(each.message) for each in ours)])
     return Findings(plan=plan, prob=prob, notes=tuple(notes), **found)
 
 
@@ -174,8 +176,9 @@ def respondents_share(plan: Plan) -> float:
     data = plan.latest
     if isinstance(data, Counts):
         return float(data.positive.sum() / data.responded.sum())
-    weights = None if data.weight is None else data.weight[data.responded]
-    return float(np.average(data.outcome[data.responded], weights=weights))
+    heard = ~np.isnan(design.first_round(data))
+    weights = None if data.weight is None else data.weight[heard]
+    return float(np.average(data.outcome[heard], weights=weights))
 
 
 def _round_share(share: float) -> float:
@@ -191,8 +194,8 @@ def _on(table: pd.DataFrame, plan: Plan) -> pd.DataFrame:
 
 
 def _observed(plan: Plan, prob: float) -> tuple[pd.DataFrame, np.ndarray]:
-    data, counts = plan.latest, as_counts(plan.latest)
-    shares = weighted_direct(data) if isinstance(data, Units) else direct(data)
+    data, counts = plan.latest, plain_counts(plan.latest)
+    shares = direct(as_counts(data, "The report"))
     weight = data.weight if isinstance(data, Units) else None
     table = limits(data, prob).assign(
         sampled=counts.sampled,
@@ -232,10 +235,15 @@ def _summaries(
 
 
 def _comparisons(fits: dict[str, Fit], left_out: list[str], report: Report) -> list[Comparison]:
-    """One for the fits of the latest period, and one for those of all periods."""
+    """One for each set of fits of the same data: the latest period or all, records or counts."""
     tables = []
-    for timed in (False, True):
-        group = {k: v for k, v in fits.items() if isinstance(v.model, Repeated) == timed}
+    groups: dict[tuple[bool, bool], dict[str, Fit]] = {}
+    for label, each in fits.items():
+        apart = isinstance(each.data, Units) and isinstance(
+            next(iter(fits.values())).data, EffectiveCounts
+        )
+        groups.setdefault((isinstance(each.model, Repeated), apart), {})[label] = each
+    for _, group in sorted(groups.items()):
         if len(group) < 2:
             continue
         if len(next(iter(group.values())).data.areas) > _MOST_COMPARED:
@@ -265,7 +273,7 @@ def _checks(lead: Fit, left_out: list[str]) -> tuple[Check | None, pd.DataFrame 
 
 def _combined(plan: Plan, prob: float, left_out: list[str]) -> pd.DataFrame | None:
     try:
-        return combine_surveys(as_counts(plan.data), prob=prob)
+        return combine_surveys(as_counts(plan.data, "The report"), prob=prob)
     except ValueError as error:
         left_out.append(f"The periods could not be combined by the classical methods. {error}")
         return None

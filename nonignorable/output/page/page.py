@@ -13,8 +13,6 @@ from markupsafe import Markup
 from nonignorable.common.text import visible
 from nonignorable.data import access
 from nonignorable.data.columns import label_text
-from nonignorable.data.counts import Counts
-from nonignorable.data.units import Units
 from nonignorable.inference.result import heading
 from nonignorable.models.counts.repeated import Repeated
 from nonignorable.output.export import MAX_CV
@@ -52,7 +50,6 @@ def render(found: Findings, title: str) -> str:
         benchmark=f"{100 * found.threshold:.10g}%",
         max_cv=f"{100 * MAX_CV:g}%",
         periods=[] if plan.periods is None else [period(label) for label in plan.periods],
-        clustered=isinstance(plan.data, Units) and plan.data.cluster is not None,
         failed=[label for label, fit in found.fits.items() if not fit.diagnostics.ok],
         whole=_whole(found),
         models=_models(found),
@@ -72,7 +69,7 @@ def _whole(found: Findings) -> dict[str, Any]:
     seen, data = found.observed, found.plan.latest
     sampled = seen[seen["sampled"] > 0]
     lost = sampled["missing"] / sampled["sampled"]
-    followed = data.followed_up if isinstance(data, Counts) else None
+    followed = data.followed_up
     return {
         "sampled": int(seen["sampled"].sum()),
         "missing": int(seen["missing"].sum()),

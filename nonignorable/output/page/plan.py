@@ -9,7 +9,7 @@ import pandas as pd
 
 from nonignorable.classical.periods import Panel
 from nonignorable.common.errors import DataError
-from nonignorable.data import access
+from nonignorable.data import access, design
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data, Units
 from nonignorable.models import traits
@@ -47,8 +47,8 @@ class Plan:
         return self.data if isinstance(model, Repeated) else self.latest
 
 
-def as_counts(data: Data) -> Counts:
-    """The data, tallied if they are records."""
+def plain_counts(data: Data) -> Counts:
+    """The data, tallied without their design if they are records."""
     return data.counts() if isinstance(data, Units) else data
 
 
@@ -66,7 +66,7 @@ def plan(data: Any, shift: Any, overall: Any, formula: str | None, others: Model
             "many values. For percentiles, use ni.predict_quantiles or `nonignorable quantiles`."
         )
     latest, periods = _latest(data)
-    counts, weighted = as_counts(latest), isinstance(data, Units) and data.weight is not None
+    counts, weighted = plain_counts(latest), isinstance(data, Units) and data.weight is not None
     if not counts.responded.any():
         when = "" if periods is None else f" in the latest period, {str(periods[-1])!r}"
         raise DataError(f"Nobody responded{when}, so there is nothing to report.")
@@ -75,16 +75,11 @@ def plan(data: Any, shift: Any, overall: Any, formula: str | None, others: Model
     models: dict[str, Model] = {}
     usual: dict[str, Model] = {}
     left_out = []
-    if weighted:
-        if overall is not None or formula is not None:
-            raise ValueError(
-                "overall and formula belong to Shift, which cannot use survey weights."
-            )
-        lead = HeterogeneousSelection(shift=(0, 1) if shift is None else shift)
-        unshifted = replace(lead, shift=0)
-        models["Weights and shift" if missing else "Weights"] = lead if missing else unshifted
-        usual |= {"Weights only": unshifted} if missing and lead != unshifted else {}
-        usual["Ignorable"] = Ignorable()
+    selection = _selection_models(shift, missing) if weighted else {}
+    # A selection model leads if it can use all that was given. Otherwise effective counts do.
+    if selection and overall is None and formula is None and _only_weights(data):
+        first, *rest = selection.items()
+        models, usual = dict([first]), dict(rest, Ignorable=Ignorable())
     elif missing or any(option is not None for option in (shift, overall, formula)):
         models["Shift"] = Shift(formula or "1", shift, overall)
         usual["Ignorable"] = Ignorable()
@@ -94,6 +89,7 @@ def plan(data: Any, shift: Any, overall: Any, formula: str | None, others: Model
             elif others is None:
                 left_out.append(f"{kind.__name__} is left out beyond {most} areas, for its cost.")
 
+    usual |= {label: model for label, model in selection.items() if label not in models}
     if periods is not None and len(data.areas) * len(periods) <= _MOST_CELLS:
         (usual if models else models)["Drifting"] = Repeated("random_walk")
         usual["Steady"] = Repeated("exchangeable")
@@ -102,7 +98,7 @@ def plan(data: Any, shift: Any, overall: Any, formula: str | None, others: Model
             f"No model pools the periods: Repeated is left out beyond {_MOST_CELLS:,} areas times "
             "periods, for its cost."
         )
-    if not missing and not weighted:
+    if not missing:
         (usual if models else models)["Ignorable"] = Ignorable()
     for label, model in (usual if others is None else _named(others)).items():
         if label in models and model != models[label]:
@@ -117,13 +113,27 @@ def plan(data: Any, shift: Any, overall: Any, formula: str | None, others: Model
     return made
 
 
+def _selection_models(shift: Any, missing: bool) -> dict[str, Model]:
+    shifted = HeterogeneousSelection(shift=(0, 1) if shift is None else shift)
+    unshifted = replace(shifted, shift=0)
+    if not missing:
+        return {"Weights": unshifted}
+    return {"Weights and shift": shifted} | (
+        {"Weights only": unshifted} if shifted != unshifted else {}
+    )
+
+
+def _only_weights(data: Data) -> bool:
+    return isinstance(data, Units) and set(design.parts(data)) <= {"weight", "fpc"}
+
+
 def _latest(data: Data) -> tuple[Data, pd.Index | None]:
     """The latest period's rows without their period, and the periods if there are several."""
     if data.period is None:
         return data, None
     rows, periods = np.ones(len(data), dtype=bool), None
     if data.period.nunique() > 1:
-        periods = Panel(as_counts(data)).periods
+        periods = Panel(plain_counts(data)).periods
         rows = np.asarray(data.period == periods[-1])
     options: dict[str, Any] = {**access.options(data), "period": None}
     return type(data)(access.frame(data)[rows], **options), periods

@@ -10,11 +10,13 @@ import pandas as pd
 
 from nonignorable.analysis.comparison import Comparison
 from nonignorable.classical.periods import Panel
+from nonignorable.data import access, design
 from nonignorable.data.columns import label_text
+from nonignorable.data.units import Units
 from nonignorable.output.export import flagged
 from nonignorable.output.page import words
 from nonignorable.output.page.findings import BASES, Findings, respondents_share
-from nonignorable.output.page.plan import as_counts
+from nonignorable.output.page.plan import plain_counts
 
 _BASIS = {
     "data": "from the data alone",
@@ -157,13 +159,21 @@ class Tables:
     def by_period(self) -> Table | None:
         if self.found.plan.periods is None:
             return None
-        counts = as_counts(self.found.plan.data)
+        data = self.found.plan.data
+        counts = plain_counts(data)
         panel = Panel(counts)
         sampled, responded, positive = (
             panel.grid(v).sum(axis=0) for v in (counts.sampled, counts.responded, counts.positive)
         )
         lost = 1 - responded / np.where(sampled > 0, sampled, np.nan)
         periods = [Cell(period(v), at, style="words") for at, v in enumerate(panel.periods)]
+        if isinstance(data, Units) and data.weight is not None:
+            responded, positive = (
+                panel.grid(
+                    np.bincount(design.domains(data), data.weight * access.kinds(data)[role])
+                ).sum(axis=0)
+                for role in ("responded", "positive")
+            )
         shares = positive / np.where(responded > 0, responded, np.nan)
         columns = [
             ("Period", periods),

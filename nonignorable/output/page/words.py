@@ -5,6 +5,7 @@ from dataclasses import fields
 
 import numpy as np
 
+from nonignorable.data.effective import EffectiveCounts
 from nonignorable.data.neighbours import Neighbours
 from nonignorable.inference.result import Fit
 from nonignorable.models.counts.ignorable import Ignorable
@@ -96,8 +97,8 @@ def assumption(fit: Fit, weighted: bool, missing: bool) -> str:
         )
     else:
         parts.append(model.assumption)
-    if weighted and not isinstance(model, SelectionModel):
-        parts.append("The survey weights do not matter.")
+    if weighted and isinstance(fit.data, EffectiveCounts):
+        parts.append("Each record counts by its survey weight.")
     return " ".join(filter(None, parts))
 
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from nonignorable.analysis.by_area import AreaDraws
 from nonignorable.classical.periods import Panel
+from nonignorable.data import access
 from nonignorable.inference.result import Fit, tabulate
 from nonignorable.output.plots._canvas import (
     BLUE,
@@ -67,7 +68,7 @@ def trends(fit: Fit, var: str = "p", *, prob: float = 0.95, areas: Areas = None)
         style: dict[str, Any] = {"color": BLUE, "lw": 0.6, "alpha": faint(4 * len(mean))}
         axes.add_collection(LineCollection(lines, rasterized=True, **style))
         axes.plot(times, np.median(mean, axis=0), color="black", lw=2)
-        counts = fit.model.prepare(fit.data)
+        counts = access.exact(fit.model.prepare(fit.data))
         positive, size = (panel.grid(v)[chosen].sum(0) for v in (counts.positive, counts.responded))
         pooled: dict[str, Any] = CROSS | {"color": RED, "markersize": 8, "mew": 2}
         axes.plot(times, positive / np.where(size > 0, size, np.nan), **pooled)

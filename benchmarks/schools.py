@@ -1,0 +1,155 @@
+"""Repeated samples from California's 6,194 schools, scored against each county's true share.
+
+    NONIGNORABLE_DATA=folder python benchmarks/schools.py districts --methods shift weighted_direct
+
+Results are kept in build/schools, so a run that is stopped goes on where it left off. Delete a
+method's file there after changing the method. To add one, put a function in METHODS.
+"""
+
+import argparse
+import os
+import time
+import warnings
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import nonignorable as ni
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`population` has a row for each school, with its outcome as `y`. `truth` is by county."""
+
+    units: ni.Units
+    population: pd.DataFrame
+    truth: pd.Series
+    overall: float
+
+
+@cache
+def schools(outcome="high"):
+    """The population. `high` is a score above the median; `meals_z` is `meals` standardised."""
+    table = pd.read_csv(Path(os.environ["NONIGNORABLE_DATA"]) / "pop_california_schools.csv")
+    table["high"] = table["api00"] > table["api00"].median()
+    table["meals_z"] = (table["meals"] - table["meals"].mean()) / table["meals"].std()
+    # A district's number is unique only within its county.
+    table["district"] = table["county"] + " " + table["district"].astype(str)
+    table["y"] = table[outcome].astype(float)
+    return table[["county", "district", "stype", "meals", "meals_z", "ell", "y"]]
+
+
+def _sample(population, records, **roles):
+    units = ni.Units(
+        records, area="county", outcome="y", weight="weight", stratum="stratum", **roles
+    )
+    truth = population.groupby("county")["y"].mean()
+    return Sample(units, population, truth[units.areas], population["y"].mean())
+
+
+def districts(seed, outcome="awards", least=6):
+    """Five whole districts from each county that has at least `least`. Every school responds."""
+    rng, table = np.random.default_rng(seed), schools(outcome)
+    table = table[table.groupby("county")["district"].transform("nunique") >= least]
+    frame = table.groupby("county")["district"].unique()
+    chosen = np.concatenate([rng.choice(labels, 5, replace=False) for labels in frame])
+    records = table[table["district"].isin(chosen)]
+    records = records.assign(
+        weight=records["county"].map(frame.map(len) / 5), stratum=records["county"]
+    )
+    return _sample(table, records, cluster="district")
+
+
+def by_meals(seed, outcome_effect=0.0):
+    """A fifth of each county's schools, and at least 2. Poorer schools respond less often."""
+    rng, table = np.random.default_rng(seed), schools("high")
+    size = table.groupby("county")["y"].transform("size")
+    wanted = np.maximum(np.round(size / 5), 2)
+    order = pd.Series(rng.random(len(table))).groupby(table["county"]).rank()
+    records = table.assign(weight=size / wanted, stratum=table["county"])[order <= wanted]
+    log_odds = 0.5 - 1.5 * records["meals_z"] + outcome_effect * (records["y"] - 0.5)
+    responded = rng.random(len(records)) < expit(log_odds)
+    return _sample(table, records.assign(y=records["y"].where(responded)))
+
+
+DESIGNS = {
+    "districts": districts,
+    "districts_high": lambda seed: districts(seed, "high"),
+    "meals": by_meals,
+    "meals_and_outcome": lambda seed: by_meals(seed, outcome_effect=1.0),
+}
+
+# A method takes a Sample and a seed. It returns a Fit, or a table by county with the columns
+# `mean` or `estimate`, `lower` and `upper`.
+METHODS = {
+    "weighted_direct": lambda sample, seed: ni.weighted_direct(sample.units),
+    "direct": lambda sample, seed: ni.direct(sample.units),
+    "ignorable": lambda sample, seed: ni.fit("ignorable", sample.units, seed=seed),
+    "shift": lambda sample, seed: ni.fit("shift", sample.units, seed=seed),
+    "shift_plain_counts": lambda sample, seed: ni.fit("shift", sample.units.counts(), seed=seed),
+}
+
+
+def attempt(method, sample, seed):
+    """A row for each county, with the truth beside the estimate."""
+    started = time.process_time()
+    with warnings.catch_warnings(action="ignore", category=ni.ConvergenceWarning):
+        found = method(sample, seed)
+        table = found.summary() if isinstance(found, ni.Fit) else found
+    table = table.rename(columns={"mean": "estimate"}).reindex(sample.truth.index)
+    return table[["estimate", "lower", "upper"]].assign(
+        truth=sample.truth,
+        ok=table.get("diagnostics_ok", True),
+        seed=seed,
+        seconds=time.process_time() - started,
+    )
+
+
+def run(design, name, samples=100, folder=Path("build/schools"), method=None):
+    """Apply a method to the samples with seeds from 0, skipping those already in the folder."""
+    path = folder / f"{design}-{name}.csv"
+    folder.mkdir(parents=True, exist_ok=True)
+    done = set(pd.read_csv(path)["seed"]) if path.exists() else set()
+    for seed in sorted(set(range(samples)) - done):
+        rows = attempt(method or METHODS[name], DESIGNS[design](seed), seed)
+        text = rows.rename_axis("county").to_csv(header=not path.exists())
+        with path.open("a", encoding="utf-8") as file:
+            file.write(text)
+    return pd.read_csv(path).query("seed < @samples")
+
+
+def scores(rows):
+    """Mean absolute error, coverage and width. Fits that failed their diagnostics count too."""
+    given = rows.dropna(subset=["estimate", "lower", "upper"])
+    covered = (given["lower"] <= given["truth"]) & (given["truth"] <= given["upper"])
+    return {
+        "samples": rows["seed"].nunique(),
+        "error": (given["estimate"] - given["truth"]).abs().mean(),
+        "coverage": covered.mean(),
+        "coverage_se": covered.groupby(given["seed"]).mean().sem(),
+        "width": (given["upper"] - given["lower"]).mean(),
+        "blank": 1 - len(given) / len(rows),
+        "failed": rows.loc[rows["ok"].eq(False), "seed"].nunique(),
+        "cpu_seconds": rows.groupby("seed")["seconds"].first().median(),
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("design", choices=DESIGNS)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--samples", type=int, default=100)
+    parser.add_argument("--folder", type=Path, default=Path("build/schools"))
+    given = parser.parse_args()
+    table = {
+        name: scores(run(given.design, name, given.samples, given.folder)) for name in given.methods
+    }
+    print(pd.DataFrame.from_dict(table, orient="index").round(3).to_string())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,27 @@
+"""`nonignorable direct`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from nonignorable.cli.common import Input, Output, with_groups
+
+
+@with_groups
+def command(
+    *,
+    source: Input,
+    prob: Annotated[float, Option(help="The intervals' probability.")] = 0.95,
+    overall: Annotated[bool, Option("--overall", help="Take all records together.")] = False,
+    target: Output,
+) -> None:
+    """Estimate each area from its own respondents, with design-based standard errors."""
+    from nonignorable.classical.direct import direct
+    from nonignorable.classical.weighted import weighted_direct
+
+    if source.outcome is not None:
+        target.write(weighted_direct(source.units(), prob=prob, by_area=not overall))
+    elif overall:
+        raise ValueError("--overall needs --outcome.")
+    else:
+        target.write(direct(source.read(), prob=prob))
