@@ -51,7 +51,7 @@ def _sample(population, records, **roles):
     return Sample(units, population, truth[units.areas], population["y"].mean())
 
 
-def districts(seed, outcome="awards", least=6):
+def districts(seed, outcome="awards", least=10):
     """Five whole districts from each county that has at least `least`. Every school responds."""
     rng, table = np.random.default_rng(seed), schools(outcome)
     table = table[table.groupby("county")["district"].transform("nunique") >= least]
