@@ -7,7 +7,6 @@ from typer import Option
 
 from nonignorable.cli.common import Input, Output, Sampling, assignments, make_model, with_groups
 from nonignorable.common.files import check_writable
-from nonignorable.inference.result import tabulate
 
 
 def _setting(what: str) -> object:
@@ -36,6 +35,7 @@ def command(
 ) -> None:
     """Estimate each area's proportion with an interval, beside the direct estimate."""
     from nonignorable.common.arguments import check_prob
+    from nonignorable.inference.result import tabulate
 
     check_prob(prob)
     if save is not None:

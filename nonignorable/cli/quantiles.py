@@ -11,7 +11,6 @@ from typer import Argument, Option
 from nonignorable.cli.common import Input, Output, Sampling, assignments, make_model, with_groups
 from nonignorable.common.errors import ConvergenceWarning
 from nonignorable.common.files import check_writable
-from nonignorable.data import access
 
 
 def _named(what: str, kind: str = "COLUMN") -> object:
@@ -67,6 +66,7 @@ def command(
     """Predict percentiles of a continuous outcome by area, beside the direct estimates."""
     from nonignorable.analysis import prediction
     from nonignorable.analysis.population import Population
+    from nonignorable.data import access
     from nonignorable.data.reading import read_frame
     from nonignorable.models.records.unit_model import UnitModel
 
