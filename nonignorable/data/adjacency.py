@@ -23,7 +23,7 @@ def read_graph(source: Any, area: AreaColumns | None, areas: Any) -> Graph:
     """The labels and pairs in whatever was given to `Neighbours`."""
     listed = None if areas is None else _listed(areas)
     if holds_boundaries(source):
-        boundaries = read_boundaries(source, area or "area")
+        boundaries = read_boundaries(source, area)
         labels, pairs = list(boundaries.areas), touching(boundaries)
     elif isinstance(lists := getattr(source, "neighbors", None), Mapping):  # From libpysal.
         ends = [(a, b) for a, others in lists.items() for b in (a, *others)]

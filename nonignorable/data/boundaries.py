@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from nonignorable.common.errors import DataError, listing
-from nonignorable.data.columns import AreaColumns, Rows, as_frame, find_roles, label_list
+from nonignorable.data.columns import AreaColumns, Rows, as_frame, find_roles, folded, label_list
 from nonignorable.data.joining import key
 
 ENDINGS = (".geojson", ".json", ".shp", ".zip", ".gpkg")
@@ -45,8 +46,11 @@ def holds_boundaries(source: Any) -> bool:
     return loaded is not None and isinstance(source, loaded.GeoDataFrame | loaded.GeoSeries)
 
 
-def read_boundaries(source: Any, area: AreaColumns) -> Boundaries:
-    """Read and check outlines whose labels are in the column or columns `area`."""
+def read_boundaries(source: Any, area: AreaColumns | None, like: Sequence[Any] = ()) -> Boundaries:
+    """Read and check outlines whose labels are in the column or columns `area`.
+
+    Without `area`, they are in the columns named `like` the data's, or else in ``"area"``.
+    """
     if isinstance(source, Boundaries):
         return source
     if not holds_boundaries(source):
@@ -63,7 +67,13 @@ def read_boundaries(source: Any, area: AreaColumns) -> Boundaries:
             raise DataError("No column holds the outlines.")
         shapes = table.geometry.reset_index(drop=True)
         frame = as_frame(pd.DataFrame(table.drop(columns=table.active_geometry_name)))
-        areas = _labels(frame, area)
+        shared = len(like) and {*map(folded, like)} <= {*map(folded, frame.columns)}
+        if not (area or shared or "area" in map(folded, frame.columns)):
+            raise DataError(
+                "Name the column that holds the areas' labels with area=. Choose from: "
+                f"{listing(frame.columns, 40)}."
+            )
+        areas = _labels(frame, area or (list(map(str, like)) if shared else "area"))
         return Boundaries(areas, _polygons(shapes, areas))
     except DataError as error:
         raise DataError(f"In the boundaries: {error}") from None
@@ -126,6 +136,17 @@ def _polygons(shapes: Any, areas: pd.Index) -> Any:
             "point, a line or an empty shape."
         )
     return shapes
+
+
+def in_degrees(shapes: Any) -> Any:
+    """A GeoSeries in longitude and latitude, or None if it does not say where it lies."""
+    crs = shapes.crs
+    if crs is None or not (crs.is_geographic or crs.is_projected):
+        return None
+    # A GeoJSON file is taken to be in degrees, whatever its numbers are.
+    if crs.is_geographic and (np.abs(shapes.total_bounds) > [360.01, 90.01] * 2).any():
+        return None
+    return shapes.to_crs(4326)
 
 
 def touching(boundaries: Boundaries) -> np.ndarray:

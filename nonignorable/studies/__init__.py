@@ -13,6 +13,7 @@ _MODULE_OF = {
     "Calibration": "calibration",
     "selection_sample": "selection_sample",
     "synthetic_children": "synthetic_children",
+    "synthetic_region": "synthetic_region",
 }
 
 __all__ = [*_MODULE_OF]

@@ -9,12 +9,14 @@ says so.
 from nonignorable.output.plots._assumptions import prior_posterior, sensitivity
 from nonignorable.output.plots._checks import calibration, predictive_check, residuals
 from nonignorable.output.plots._estimates import estimates, models, shrinkage
+from nonignorable.output.plots._maps import map
 from nonignorable.output.plots._records import percentiles, weights
 from nonignorable.output.plots._trends import trends
 
 __all__ = [
     "calibration",
     "estimates",
+    "map",
     "models",
     "percentiles",
     "predictive_check",
