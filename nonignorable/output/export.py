@@ -1,4 +1,4 @@
-"""Results as CSV, JSON and Excel, with unreliable estimates flagged."""
+"""Results as CSV, JSON, Excel, GeoJSON and GeoPackage, with unreliable estimates flagged."""
 
 import csv
 import datetime
@@ -17,13 +17,17 @@ from nonignorable.common.errors import unknown
 from nonignorable.common.files import PathLike, check_writable, replacing
 from nonignorable.common.text import UNSHOWABLE, visible
 from nonignorable.common.version import __version__
+from nonignorable.data import access
+from nonignorable.data.boundaries import Boundaries, read_boundaries
+from nonignorable.data.columns import AreaColumns
 from nonignorable.inference.result import heading, remarks
 from nonignorable.models import traits
+from nonignorable.output import geographic
 
 if TYPE_CHECKING:
     from nonignorable.inference.result import Fit
 
-FORMATS = ("csv", "json", "xlsx")
+FORMATS = ("csv", "json", "xlsx", *geographic.FORMATS)
 MAX_CV = 0.3
 
 _FLAGS = ["unreliable", "unreliable_reason"]
@@ -39,6 +43,8 @@ def export(
     *,
     format: str | None = None,
     max_cv: float = MAX_CV,
+    boundaries: Any = None,
+    area: AreaColumns | None = None,
 ) -> None:
     """Write a table of results, or a fit's summary, to a file that can be handed on.
 
@@ -58,9 +64,12 @@ def export(
     path
         The file to write.
     format
-        ``"csv"``, ``"json"`` or ``"xlsx"``. By default, the path's ending.
+        ``"csv"``, ``"json"``, ``"xlsx"``, ``"geojson"`` or ``"gpkg"``. By default, its ending.
     max_cv
         The greatest standard error, as a share of its estimate, that is not flagged.
+    boundaries, area
+        For GeoJSON and GeoPackage: the areas' outlines and their column of labels, as in
+        `plots.map`. Each row of the table becomes a feature, and so does each area that it lacks.
     """
     form = Path(path).suffix.lower()[1:] if format is None else format
     if form not in FORMATS:
@@ -68,11 +77,16 @@ def export(
         raise ValueError(unknown("format", form, FORMATS) + advice)
     if not max_cv > 0:
         raise ValueError(f"max_cv must be above 0, such as 0.3, not {max_cv!r}.")
-    check_writable(path)
+    target = check_writable(path)
+    if form not in geographic.FORMATS and (boundaries is not None or area is not None):
+        raise ValueError(f"A {form} file cannot hold boundaries. Write .geojson or .gpkg.")
+    if isinstance(boundaries, str | Path) and Path(boundaries).expanduser().resolve() == target:
+        raise ValueError(f"{str(path)!r} is the boundary file. Write somewhere else.")
     if isinstance(results, pd.DataFrame | pd.Series):
         table, about = pd.DataFrame(results), []
+        columns = table.index.names[:1]
     elif hasattr(results, "idata") and hasattr(results, "summary"):
-        table = results.summary()
+        table, columns = results.summary(), access.options(results.data)["area"]
         about = [heading(results), repr(results.data), repr(results.diagnostics)]
         about += remarks(results)
         about.append(
@@ -80,7 +94,8 @@ def export(
         )
     else:
         raise TypeError(f"Expected a pandas table or a fit, not {type(results).__name__}.")
-    write(flagged(table, max_cv), path, form, max_cv, about)
+    outlines = None if boundaries is None else read_boundaries(boundaries, area, columns)
+    write(flagged(table, max_cv), path, form, max_cv, about, outlines)
 
 
 def rule(max_cv: float = MAX_CV) -> str:
@@ -128,12 +143,23 @@ def write(
     form: str,
     max_cv: float = MAX_CV,
     about: Sequence[str] = (),
+    boundaries: Boundaries | None = None,
 ) -> None:
     """Write a table that is already flagged, atomically."""
+    geographic.check_format(form, boundaries)
+    notes = [*about, *[rule(max_cv)] * ("unreliable" in table.columns)]
+    notes.append(f"Written by nonignorable {__version__}.")
     with replacing(path) as scratch:
         if form == "xlsx":
-            notes = [*about, *[rule(max_cv)] * ("unreliable" in table.columns)]
-            _workbook(table, [*notes, f"Written by nonignorable {__version__}."]).save(scratch)
+            _workbook(table, notes).save(scratch)
+        elif boundaries is not None and form in geographic.FORMATS:
+            table, shapes = geographic.with_outlines(table, boundaries)
+            if form == "geojson":
+                text = geographic.geojson(_json_records(table), shapes, notes)
+                scratch.write_text(text, encoding="utf-8")
+            else:
+                names, rows = _records(table)
+                geographic.write_geopackage(scratch, names, list(rows), shapes, notes)
         else:
             text = render(table, form)
             # Without a byte-order mark, Excel reads accents in the local code page.
@@ -145,11 +171,10 @@ def render(table: pd.DataFrame, form: str) -> str:
     """The table as "csv", as "json", or as a "table" for a terminal."""
     if form == "table":
         return _for_terminal(table)
-    names, rows = _records(table)
     if form == "json":
-        records = [dict(zip(names, map(_json_cell, row), strict=True)) for row in rows]
-        text = json.dumps(records, ensure_ascii=False, indent=1, allow_nan=False)
+        text = json.dumps(_json_records(table), ensure_ascii=False, indent=1, allow_nan=False)
         return UNSHOWABLE.sub(_json_escape, text) + "\n"
+    names, rows = _records(table)
     out = io.StringIO()
     csv.writer(out, lineterminator="\n").writerows(map(_csv_cell, row) for row in (names, *rows))
     return out.getvalue()
@@ -189,6 +214,11 @@ def _csv_cell(value: Any) -> Any:
     if not isinstance(value, str) or _SIGNED_NUMBER.fullmatch(value):
         return value
     return _FORMULA.sub(r"\1'", visible(value, keep="\t\n"))
+
+
+def _json_records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    names, rows = _records(table)
+    return [dict(zip(names, map(_json_cell, row), strict=True)) for row in rows]
 
 
 def _json_cell(value: Any) -> Any:
