@@ -17,7 +17,6 @@ from typer import Argument, Option
 from nonignorable.common.errors import unknown
 from nonignorable.common.files import check_writable
 from nonignorable.common.text import visible
-from nonignorable.inference.result import heading, remarks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -227,6 +226,7 @@ class Sampling:
 
         from nonignorable.common.errors import ConvergenceWarning, EstimateWarning
         from nonignorable.inference.fitting import fit
+        from nonignorable.inference.result import heading, remarks
 
         with warnings.catch_warnings():
             for shown_below in (ConvergenceWarning, EstimateWarning):
