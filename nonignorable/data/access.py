@@ -9,6 +9,7 @@ from nonignorable.data import design
 from nonignorable.data.base import AreaTable
 from nonignorable.data.counts import Counts
 from nonignorable.data.effective import SIZE, EffectiveCounts
+from nonignorable.data.estimates import Estimates
 from nonignorable.data.sampling import Replicates
 from nonignorable.data.units import Units
 
@@ -95,3 +96,8 @@ def with_counts(counts: Counts, **values: np.ndarray) -> Counts:
 def without_roles(counts: Counts, *roles: str) -> Counts:
     """The same table, with these columns as plain covariates."""
     return counts._without_roles(*roles)
+
+
+def with_estimates(table: Estimates, estimate: np.ndarray, se: np.ndarray) -> Any:
+    """The same table with other estimates and standard errors."""
+    return table._with(estimate, se)

@@ -105,7 +105,7 @@ def diagnose(
     remedy: str = "",
 ) -> Diagnostics:
     """Check the draws of the `sampled` variables and of `p`. A `remedy` replaces the usual ones."""
-    names = dict.fromkeys([*sampled, *(["p"] if "p" in posterior else [])])
+    names = dict.fromkeys([*sampled, *(name for name in ("p", "area_mean") if name in posterior)])
     (rhat, rhat_at), (bulk, bulk_at), (tail, tail_at) = _worst(posterior, names, sampled)
     total = posterior.sizes["chain"] * posterior.sizes["draw"]
     divergences, deep = (

@@ -130,6 +130,7 @@ def check_settings(settings: Mapping[str, Any]) -> None:
 def run(model: Any, given: Data, settings: Mapping[str, Any], report: Report) -> Fit:
     """Fit with checked settings, as in `Fit.settings`, and without warning."""
     data = model.prepare(given)
+    model = traits.given(model, data)
     how = traits.fitting(model, data)
 
     # Hold the hyperparameters that the user gave, and those that empirical Bayes estimates.

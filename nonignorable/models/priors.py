@@ -166,6 +166,7 @@ class Priors(Mapping[str, Prior]):
 
     def __init__(self, defaults: Mapping[str, Prior], chosen: Mapping[str, object]) -> None:
         self._priors = dict(defaults)
+        self.chosen = {name: as_prior(given) for name, given in chosen.items() if name in defaults}
         for name, given in chosen.items():
             if name not in defaults:
                 raise ValueError(unknown("prior named", name, defaults))

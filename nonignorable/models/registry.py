@@ -18,6 +18,7 @@ BUILT_IN = {
     "spline-selection": "records.spline_selection.SplineSelection",
     "robust-propensity": "records.robust_propensity.RobustPropensity",
     "repeated": "counts.repeated.Repeated",
+    "fay-herriot": "estimates.fay_herriot.FayHerriot",
 }
 
 _added: dict[str, type["Model"]] = {}

@@ -11,6 +11,11 @@ import xarray as xr
 from nonignorable.models.base import CollapsibleModel, Fitting, Model
 
 
+def given(model: Model, data: Any) -> Model:
+    """The model, with whatever it leaves to these prepared data settled."""
+    return model._given(data)
+
+
 def fitting(model: Model, data: Any) -> Fitting:
     """How the model can be fitted to prepared data."""
     stated = model._fitting(data)

@@ -1,0 +1,169 @@
+"""A `FayHerriot` together with its data: what its declaration and its closed forms both read."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+
+from nonignorable.common.errors import DataError
+from nonignorable.data import access
+from nonignorable.data.columns import Rows, label_list
+from nonignorable.data.formula import Design
+from nonignorable.models.base import BY_AREA, Values, coordinate
+from nonignorable.models.estimates.scales import SCALES
+from nonignorable.models.estimates.units import in_own_units
+from nonignorable.models.estimates.working import Working
+from nonignorable.models.parts.spatial import Field
+
+UNINFORMED = ("shift", "deviation_sd")
+"""No estimate says anything of these."""
+
+
+class Problem:
+    """The model, with the options that it leaves to the data settled, and the data on its scale."""
+
+    def __init__(self, model: Any, data: Any) -> None:
+        self.data = data = model.prepare(data)
+        self.scale = SCALES[model.transform]
+        self.working = Working.of(data, model.transform, model.smooth)
+        self.seen = pytensor.shared(self.working.places)
+        self.field = Field(model.neighbours, data.areas) if model.neighbours else None
+        design = Design(model.formula, Rows(access.frame(data), access.options(data)["area"]))
+        level = int(design.names[0] == "Intercept")
+        raw, self.names = design.matrix[:, level:], design.names[level:]
+        if design.columns and not self.names:
+            raise DataError(f"Nothing in {model.formula!r} differs between areas. Use formula='1'.")
+        centred = raw - level * raw.mean(axis=0)
+        self.scales = np.where(np.isin(raw, (0, 1)).all(axis=0), 1.0, np.sqrt((centred**2).mean(0)))
+        self.matrix = np.column_stack([design.matrix[:, :level], centred / self.scales])
+        self.level = level
+
+        if data.response_rate is None and not model.ignorable:
+            if model.shift is not None or model.priors.chosen.keys() & {*UNINFORMED}:
+                raise DataError(
+                    "A shift needs to know how many are missing from each area. Name a column "
+                    "of the Estimates with response_rate=."
+                )
+            model = replace(model, ignorable=True)
+        self.model = model if model.scale else replace(model, scale=self._scale())
+        self.stated = model.shift[0] if model.shift and model.shift[1] == 0 else None
+        self.rate = None
+        if not model.ignorable:
+            usual = data.response_rate[data.sampled].mean()
+            self.rate = np.where(data.sampled, data.response_rate, usual)
+
+    def _regression(self) -> tuple[np.ndarray, float]:
+        """Least squares: the coefficients, and the residuals' root mean square."""
+        x, value = self.matrix[self.working.places], self.working.value
+        found = np.linalg.lstsq(x, value)[0]
+        return found, float(np.sqrt(np.mean((value - x @ found) ** 2)))
+
+    def _scale(self) -> tuple[float, float]:
+        value, noise = self.working.value, np.sqrt(np.median(self.working.variance))
+        spread = max(value.std(), noise, self._regression()[1])
+        return round(value.mean(), 2 - int(np.floor(np.log10(spread)))), float(f"{spread:.3g}")
+
+    def start(self) -> Values:
+        """Rough values of the hyperparameters."""
+        found, sd = self._regression()
+        sd = max(sd, self.model.scale[1] / 10) / 2
+        return {"intercept": found[0], "coefficients": found[self.level :], "area_sd": sd}
+
+    def begin(self, *, informed_only: bool = False) -> pm.Model:
+        """A PyMC model that holds the data and the hyperparameters."""
+        areas, working = coordinate(self.data.areas), self.working
+        coords = {"area": areas, self._rows: areas[working.places]}
+        with pm.Model(coords=coords | ({"covariate": self.names} if self.names else {})) as model:
+            pm.Data("observed_estimate", working.value, dims=self._rows)
+            pm.Data("se", np.sqrt(working.variance), dims=self._rows)
+            if self.names:
+                pm.Data("covariates", self.matrix[:, self.level :], dims=("area", "covariate"))
+            if self.rate is not None:
+                pm.Data("response_rate", self.rate, dims="area")
+            for name, prior in self.model.priors.items():
+                if informed_only and name in UNINFORMED:
+                    pm.Data(name, 0.0)  # A place for a fixed value. The likelihood ignores it.
+                else:
+                    in_own_units(prior, name, "covariate" if name == "coefficients" else None)
+        return model
+
+    @property
+    def _rows(self) -> str:
+        return "area" if self.data.sampled.all() else "sampled_area"
+
+    def observed(self, model: pm.Model) -> dict[str, Any]:
+        """The keywords that make a variable the observed estimates."""
+        return {"observed": model["observed_estimate"], "dims": self._rows}
+
+    def fitted(self, values: Any) -> Any:
+        """The regression's value in each area, from a PyMC model or from arrays by name."""
+        if isinstance(values, pm.Model):
+            level = values["intercept"] if self.level else 0.0
+            if not self.names:
+                return pt.full((values.dim_lengths["area"],), level)
+            return level + (values["covariates"] * values["coefficients"]).sum(axis=1)
+        parts = [np.asarray(values["intercept"])[..., None]] if self.level else []
+        parts += [np.asarray(values["coefficients"])] if self.names else []
+        return np.concatenate(parts, axis=-1) @ self.matrix.T
+
+    def everyone(self, respondents: Any, shift: Any, rate: Any) -> Any:
+        """The mean over respondents and nonrespondents together."""
+        return rate * respondents + (1 - rate) * self.scale.shifted(respondents, shift)
+
+    def complete(self, values: Values, transformed: np.ndarray, rng: Any) -> dict[str, np.ndarray]:
+        """The areas' variables, with their shifts drawn from the prior."""
+        found, mean = {"transformed": transformed}, self.scale.back(transformed)
+        if self.rate is not None:
+            shift, sd = np.asarray(values.get("shift", self.stated)), values["deviation_sd"]
+            found["area_shift"] = rng.normal(
+                shift[..., None], np.asarray(sd)[..., None], mean.shape
+            )
+            mean = self.everyone(mean, found["area_shift"], self.rate)
+        return found | {self.model._headline: mean}
+
+    def derived(self, posterior: xr.Dataset) -> xr.Dataset:
+        """The coefficients in the covariates' own units, and a shift that was stated."""
+        found = xr.Dataset()
+        if self.names:
+            found["slopes"] = (posterior["coefficients"] / self.scales).variable
+        if self.stated is not None:
+            found["shift"] = (BY_AREA[:2], np.full(posterior["area_sd"].shape, self.stated))
+        return found
+
+    def notes(self, posterior: xr.Dataset) -> list[str]:
+        """What a reader of the results should know."""
+        data, notes = self.data, []
+        if self.rate is not None:
+            draws = posterior["shift"].values
+            stated = (
+                f"exactly {draws.flat[0]:g}" if np.ptp(draws) == 0 else self.model.priors["shift"]
+            )
+            notes.append(
+                f"The shift, in {self.scale.units}, was only assumed, as {stated}: estimates from "
+                "respondents cannot inform it."
+            )
+            if self.model.transform is None and self.model.shift is None:
+                notes[0] += " Its sd is merely the spread between areas, so state one with shift=."
+        elif data.response_rate is not None:
+            notes.append("The response rates were not used, because the model is ignorable.")
+        if not data.sampled.all():
+            basis = "the covariates and the other areas" if self.names else "the other areas"
+            notes.append(
+                f"There is no estimate for {label_list(data.areas[~data.sampled])}, so the result "
+                f"there is a prediction from {basis}"
+                f"{', at their mean response rate' * (self.rate is not None)}."
+            )
+        if (
+            self.model.transform is None
+            and 0 <= np.nanmin(data.estimate) <= np.nanmax(data.estimate) <= 1
+        ):
+            draws = posterior[self.model._headline].values
+            if ((draws < 0) | (draws > 1)).mean(axis=(0, 1)).max() > 0.025:
+                notes.append(
+                    "Some intervals pass 0 or 1. If these are proportions, use transform='logit'."
+                )
+        return [*notes, *self.working.notes]
