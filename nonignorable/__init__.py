@@ -27,6 +27,7 @@ _NAMES = {
     "EstimateWarning": "common.errors",
     "Counts": "data.counts",
     "Units": "data.units",
+    "Estimates": "data.estimates",
     "Neighbours": "data.neighbours",
     "read_counts": "data.reading",
     "read_units": "data.reading",

@@ -14,6 +14,7 @@ from nonignorable.data.columns import find_column, label_list, label_text
 from nonignorable.data.units import Data
 from nonignorable.inference.diagnostics import warn_if_failed
 from nonignorable.inference.result import Fit, index_of
+from nonignorable.models import traits
 
 
 def check_fit(fit: object) -> None:
@@ -38,7 +39,7 @@ class AreaDraws:
     @classmethod
     def of(cls, fit: Fit, var: str) -> "AreaDraws":
         check_fit(fit)
-        posterior = fit.idata["posterior"].to_dataset()
+        posterior, var = fit.idata["posterior"].to_dataset(), traits.variable(fit.model, var)
         by_area = [name for name, values in posterior.items() if "area" in values.dims]
         if var not in by_area:
             advice = " It needs population sizes: name their column with population=."
@@ -128,6 +129,6 @@ def named(data: Data, which: np.ndarray | list[int]) -> str:
 
 
 def sample_sizes(data: Data) -> np.ndarray:
-    """How many were sampled in each area, over any periods."""
+    """How many were sampled in each area, over any periods. An estimate counts as one."""
     sampled = getattr(data, "sampled", None)
     return np.bincount(access.codes(data), sampled, len(data.areas)).astype(np.int64)

@@ -15,6 +15,7 @@ from nonignorable.common.errors import ConvergenceWarning, unknown, warn
 from nonignorable.common.progress import progress_bar
 from nonignorable.data import access
 from nonignorable.data.counts import Counts
+from nonignorable.data.estimates import Estimates
 from nonignorable.data.units import Data
 from nonignorable.inference.result import Fit
 from nonignorable.models.base import Model
@@ -205,6 +206,8 @@ def _rows(data: Data) -> pd.Index:
 
 def _quantities(data: Data) -> dict[str, np.ndarray]:
     """What a survey shows of each area, or of each area and period."""
+    if isinstance(data, Estimates):
+        return {"direct": data.estimate}
     if isinstance(data, Counts):
         found = {
             "direct": _ratio(data.positive, data.responded),

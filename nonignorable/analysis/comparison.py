@@ -24,8 +24,8 @@ from nonignorable.common.progress import Report, progress_bar
 from nonignorable.common.threads import using_cores
 from nonignorable.data import access
 from nonignorable.data.columns import label_list, label_text
-from nonignorable.data.counts import Counts
 from nonignorable.data.effective import EffectiveCounts
+from nonignorable.data.estimates import Estimates
 from nonignorable.data.units import Data, Units
 from nonignorable.inference.fitting import run
 from nonignorable.inference.result import Fit
@@ -210,7 +210,7 @@ def _observations(data: Data, columns: list[np.ndarray]) -> dict[tuple[str, ...]
     keys = [label_key(label) for label in data.areas]
     periods = [()] * len(data) if data.period is None else list(map(label_key, data.period))
     for at in (
-        np.flatnonzero(data.sampled).tolist() if isinstance(data, Counts) else range(len(data))
+        range(len(data)) if isinstance(data, Units) else np.flatnonzero(data.sampled).tolist()
     ):
         rows.setdefault(keys[access.codes(data)[at]] + periods[at], []).append(at)
     table = np.column_stack(columns)
@@ -222,7 +222,15 @@ def _difference(first: Data, second: Data) -> str | None:
 
     Covariates may differ, and one side may lack weights or a follow-up: using those is a choice.
     """
-    if isinstance(first, Units) and isinstance(second, Units):
+    if isinstance(first, Estimates) != isinstance(second, Estimates):
+        return "only one of them is a table of estimates"
+    if isinstance(first, Estimates) and isinstance(second, Estimates):
+        what, roles = "estimates", ["estimate", "se", "sample_size", "df"]
+        one, other = (
+            _observations(data, [getattr(data, r) for r in roles if getattr(data, r) is not None])
+            for data in (first, second)
+        )
+    elif isinstance(first, Units) and isinstance(second, Units):
         what, mine, theirs = "records", [first.outcome], [second.outcome]
         if first.weight is not None and second.weight is not None:
             mine.append(first.weight / first.weight.max())
@@ -236,7 +244,7 @@ def _difference(first: Data, second: Data) -> str | None:
         one, other = (_observations(c, [getattr(c, role) for role in roles]) for c in tables)
     if alone := sorted(one.keys() ^ other.keys()):
         return f"only one of them has {label_list(alone)}"
-    tolerance = 1e-9 if what == "records" else 0.0
+    tolerance = 0.0 if what == "counts" else 1e-9
     changed = [
         label_text(key)
         for key, values in one.items()

@@ -27,6 +27,7 @@ from nonignorable.data import access
 from nonignorable.data.columns import label_list
 from nonignorable.data.counts import Counts
 from nonignorable.data.effective import EffectiveCounts
+from nonignorable.data.estimates import Estimates
 from nonignorable.data.units import Units
 from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
@@ -55,7 +56,8 @@ def aggregate(
         Each area's region: a column of the data, a list of columns, or a dict or Series by area.
         By default all areas form one region.
     var
-        The proportion to combine. By default ``"p_population"`` if the fit has it, else ``"p"``.
+        The proportion, or `FayHerriot`'s mean, to combine.
+        By default ``"p_population"`` if the fit has it, else ``"p"``.
     weights
         Each area's size: a column, or a dict or Series by area. By default its population, else
         the sum of its survey weights, else its sample size. ``"p_sample"`` takes sample sizes,
@@ -75,7 +77,7 @@ def aggregate(
     var = var or ("p_population" if "p_population" in fit.idata["posterior"] else "p")
     draws = AreaDraws.of(fit, var)
     values = draws.values
-    if values.min() < 0 or values.max() > 1:
+    if draws.variable.name != "area_mean" and (values.min() < 0 or values.max() > 1):
         raise ValueError(f"Only a proportion can be combined over areas, and {var!r} is not one.")
     codes, regions = _regions(fit, by)
     sizes, source = _sizes(fit, var, weights)
@@ -120,6 +122,15 @@ def _sizes(fit: Fit, var: str, weights: ByArea | None) -> tuple[np.ndarray, str]
         if (sizes < 0).any():
             raise DataError(f"For weights: the size of {named(data, sizes < 0)} is negative.")
         return sizes[:, None], "given sizes"
+    if isinstance(data, Estimates):
+        if data.population is not None:
+            return data.population[:, None], "population"
+        if data.sample_size is None:
+            raise DataError(
+                "The areas' sizes are not known. Give them with weights=, or name a column of the "
+                "Estimates with population=."
+            )
+        return np.nan_to_num(data.sample_size)[:, None], "sample size"
     if isinstance(data, EffectiveCounts):
         sizes, records = access.sizes(data), access.plain(data).sampled
         if (sizes != records).any():
@@ -189,7 +200,7 @@ def exceedance(fit: Fit, threshold: float | ByArea, *, var: str = "p") -> pd.Dat
     values = draws.values
     limits = per_area_numbers(fit.data, threshold, "threshold")[:, None]
     if (
-        var in ("p", "p_sample", "p_population", "response_rate")
+        draws.variable.name in ("p", "p_sample", "p_population", "response_rate")
         and ((limits < 0) | (limits > 1)).any()
     ):
         raise ValueError(f"{var} is a proportion: give a threshold between 0 and 1, such as 0.25.")

@@ -20,6 +20,7 @@ from nonignorable.inference.density import Density
 from nonignorable.inference.diagnostics import warn_if_failed
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit, index_of, tabulate
+from nonignorable.models import traits
 from nonignorable.models.priors import Prior, checked_values
 
 _POWERS = (0.99, 1.01)
@@ -137,7 +138,7 @@ def prior_sensitivity(fit: Fit, var: str = "p", *, threshold: float = 0.05) -> p
         blank unless ``prior`` reaches the threshold; and ``diagnostics_ok``.
     """
     check_fit(fit)
-    posterior = fit.idata["posterior"].to_dataset()
+    posterior, var = fit.idata["posterior"].to_dataset(), traits.variable(fit.model, var)
     sampled = [name for name in fit.model.priors if name in posterior]
     if not sampled:
         raise ValueError(

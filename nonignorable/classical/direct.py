@@ -7,6 +7,7 @@ from scipy.special import ndtri
 from nonignorable.classical.effective import as_counts
 from nonignorable.common.arguments import check_prob
 from nonignorable.data import access
+from nonignorable.data.estimates import Estimates
 from nonignorable.data.units import Data
 
 
@@ -18,10 +19,11 @@ def wilson(share: np.ndarray, size: np.ndarray, prob: float) -> tuple[np.ndarray
     return np.where(share == 0, 0, centre - half), np.where(share == 1, 1, centre + half)
 
 
-def direct(data: Data, *, prob: float = 0.95) -> pd.DataFrame:
+def direct(data: Data | Estimates, *, prob: float = 0.95) -> pd.DataFrame:
     """The share of positives among each area's respondents, which ignores nonresponse.
 
-    Records with a design give weighted shares, at the sizes of `effective_counts`.
+    Records with a design give weighted shares, at the sizes of `effective_counts`. `Estimates`
+    are given back as they are, with normal intervals.
 
     Returns
     -------
@@ -30,6 +32,9 @@ def direct(data: Data, *, prob: float = 0.95) -> pd.DataFrame:
         ``upper``. All are blank for an area with no respondents.
     """
     check_prob(prob)
+    if isinstance(data, Estimates):
+        half, table = ndtri(0.5 + prob / 2) * data.se, data.to_frame()[["estimate", "se"]]
+        return table.assign(lower=data.estimate - half, upper=data.estimate + half)
     counts = access.exact(as_counts(data, "direct", follow_up=False))
     size = np.where(counts.responded > 0, counts.responded, np.nan)
     share = counts.positive / size

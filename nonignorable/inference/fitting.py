@@ -10,6 +10,7 @@ from nonignorable.common.arguments import whole_number
 from nonignorable.common.errors import EstimateWarning, unknown, warn
 from nonignorable.common.progress import Report, progress_bar
 from nonignorable.common.threads import using_cores
+from nonignorable.data.estimates import Estimates
 from nonignorable.data.units import Data
 from nonignorable.inference import empirical_bayes
 from nonignorable.inference.density import fixing
@@ -34,7 +35,7 @@ _LEAST = {"draws": 4, "chains": 1, "seed": 0, "tune": 1, "cores": 1}
 
 def fit(
     model: Model | str,
-    data: Data,
+    data: Data | Estimates,
     *,
     method: str = "bayes",
     sampler: str = "auto",
@@ -60,7 +61,7 @@ def fit(
     model
         A model from `nonignorable.models`, or its name.
     data
-        `Counts` or `Units`.
+        `Counts`, `Units` or `Estimates`.
     method
         ``"bayes"``, or ``"eb"`` to fix the hyperparameters at estimates and sample the rest.
     sampler
@@ -127,7 +128,7 @@ def check_settings(settings: Mapping[str, Any]) -> None:
         raise ValueError("optimizer and objective apply only with method='eb'.")
 
 
-def run(model: Any, given: Data, settings: Mapping[str, Any], report: Report) -> Fit:
+def run(model: Any, given: Any, settings: Mapping[str, Any], report: Report) -> Fit:
     """Fit with checked settings, as in `Fit.settings`, and without warning."""
     data = model.prepare(given)
     model = traits.given(model, data)

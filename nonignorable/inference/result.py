@@ -88,7 +88,7 @@ class Fit:
         var
             ``"p"`` (the underlying proportion), ``"p_sample"`` (among everyone sampled),
             ``"p_population"``, ``"response_rate"``, or any other variable in the posterior.
-            By default ``"p"``, or ``"mean_sample"`` for a continuous outcome.
+            By default ``"p"``, or else ``"mean_sample"`` or ``"area_mean"`` for a mean.
         prob
             The interval's probability.
         kind
@@ -145,7 +145,7 @@ class Fit:
 
 def tabulate(fit: Fit, var: str | None, prob: float = 0.95, kind: str = "eti") -> pd.DataFrame:
     """`Fit.summary`, without its warning."""
-    posterior, var = all_draws(fit.idata, benchmarked=True), var or traits.headline(fit.model)
+    posterior, var = all_draws(fit.idata, benchmarked=True), traits.variable(fit.model, var)
     if var not in posterior.data_vars:
         advice = " It needs population sizes: name their column with population=."
         message = unknown("variable", var, posterior.data_vars)

@@ -21,6 +21,7 @@ from nonignorable.common.version import __version__
 from nonignorable.data import access
 from nonignorable.data.counts import Counts
 from nonignorable.data.effective import EffectiveCounts
+from nonignorable.data.estimates import Estimates
 from nonignorable.data.neighbours import Neighbours, from_plain, to_plain
 from nonignorable.data.units import Data, Units
 from nonignorable.inference.stored_frame import dataset_to_frame, frame_to_dataset
@@ -30,7 +31,12 @@ from nonignorable.models.priors import Prior
 
 FORMAT = 1
 
-_KINDS: dict[str, Any] = {"counts": Counts, "units": Units, "effective_counts": EffectiveCounts}
+_KINDS: dict[str, Any] = {
+    "counts": Counts,
+    "units": Units,
+    "estimates": Estimates,
+    "effective_counts": EffectiveCounts,
+}
 _TABLE = "input_table"
 _GRAPH = "nonignorable_neighbours"
 

@@ -17,6 +17,7 @@ from nonignorable.data import access
 from nonignorable.data.columns import label_text
 from nonignorable.data.counts import Counts
 from nonignorable.data.design import usable
+from nonignorable.data.estimates import Estimates
 from nonignorable.data.units import Data, Units
 from nonignorable.models.priors import Prior, Priors, checked_values, draw_prior
 
@@ -113,6 +114,8 @@ class Model(ABC):
 
     def prepare(self, data: Any) -> Any:
         """Return the data in the form that the model reads, or refuse them."""
+        if isinstance(data, Estimates):
+            raise DataError(f"{type(self).__name__} cannot fit ni.Estimates. Use FayHerriot.")
         if not isinstance(data, Counts | Units):
             raise DataError(
                 f"A model needs ni.Counts or ni.Units, not {type(data).__name__}. "
@@ -137,6 +140,10 @@ class Model(ABC):
     def log_likelihood(self, data: Any, posterior: xr.Dataset) -> xr.DataArray | None:
         """Each area's log likelihood at each draw, with its own parameters integrated out."""
         return None
+
+    def _given(self, data: Any) -> "Model":
+        """The model that a fit to these data records, if its default priors depend on them."""
+        return self
 
     def _fitting(self, data: Any) -> Fitting:
         """How the model can be fitted to these data."""

@@ -46,6 +46,11 @@ def headline(model: Model) -> str:
     return model._headline
 
 
+def variable(model: Model, var: str | None) -> str:
+    """The variable that a name stands for. Where ``"p"`` is a default, it serves for a mean too."""
+    return headline(model) if not var or (var, headline(model)) == ("p", "area_mean") else var
+
+
 def context(model: Model, data: Any, posterior: xr.Dataset, var: str) -> pd.DataFrame:
     """Columns to show beside the summary of a per-area variable."""
     return model._context(data, posterior, var)

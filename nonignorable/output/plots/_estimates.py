@@ -11,6 +11,7 @@ from nonignorable.analysis.by_area import label_key
 from nonignorable.analysis.comparison import by_name
 from nonignorable.common.errors import DataError, listing
 from nonignorable.data import access
+from nonignorable.data.estimates import Estimates
 from nonignorable.data.units import Units
 from nonignorable.inference.result import Fit
 from nonignorable.models import traits
@@ -75,7 +76,7 @@ def estimates(
         For a repeated survey; by default the latest.
     """
     var, table, period = by_area(fit, var, prob, period)
-    if bounds and var in ("p", "p_sample", "p_population"):
+    if bounds and not isinstance(fit.data, Estimates) and var in ("p", "p_sample", "p_population"):
         table = table.assign(**_bounds(fit, var, period))
     table = _ordered(table.iloc[picked(table.index, areas)], sort)
     rows = Rows(table.index)
@@ -110,13 +111,17 @@ def shrinkage(
     var, table, period = by_area(fit, var, 0.95, period)
     if "direct" not in table:
         raise ValueError(f"{var!r} has no direct estimate to be shrunk from. Try var='p'.")
-    table = table.assign(size=_respondents(fit, period)).iloc[picked(table.index, areas)]
-    table = table.sort_values("size", kind="stable")
+    errors = isinstance(fit.data, Estimates)
+    what, form = ("standard error", ".2g") if errors else ("respondents", ",")
+    table = table.assign(size=_sizes(fit, period)).iloc[picked(table.index, areas)]
+    table = table.sort_values("size", kind="stable", ascending=not errors, na_position="first")
     notes = [
         "A move is the sum of borrowing from other areas and of any correction for the missed."
     ]
     sizes = zip(table.index, table["size"], strict=True)
-    rows = Rows([f"{name(label, 28)} ({size:,})" for label, size in sizes])
+    rows = Rows(
+        [f"{name(label, 28)} ({size:{form}})".replace("(nan)", "(none)") for label, size in sizes]
+    )
     if rows.named:
         canvas = Canvas(rows.height())
         (axes,) = canvas.axes
@@ -124,7 +129,7 @@ def shrinkage(
         axes.plot(table["mean"], rows.y, ls="", ms=5, **series(0))
         rows.crosses(axes, table["direct"])
         rows.frame(axes, most=42)
-        axes.set_ylabel("Area (respondents)")
+        axes.set_ylabel(f"Area ({what})")
         _scale(canvas, fit, var)
     else:
         canvas, heard = Canvas(3.6, 2, 2, sharex=True, sharey=True), table[table["size"] > 0]
@@ -141,9 +146,9 @@ def shrinkage(
             as_log(axes)
             if var in PROPORTIONS:
                 as_percent(axes.yaxis)
-        canvas.label(f"Respondents in each of {len(heard):,} areas", axis_name(fit, var))
+        canvas.label(f"{what.capitalize()} in each of {len(heard):,} areas", axis_name(fit, var))
         if len(heard) < len(table):
-            notes.append(f"Areas with no respondents are left out: {len(table) - len(heard):,}.")
+            notes.append(f"Areas with no {what} are left out: {len(table) - len(heard):,}.")
     canvas.key("Respondents only", **CROSS)
     canvas.key("Estimate", ls="", **series(0))
     title = f"From direct values to estimates{_when(period)}: {type(fit.model).__name__}"
@@ -167,7 +172,7 @@ def models(
     named = by_name(fits)
     first = next(iter(named.values()))
     timed = [fit for fit in named.values() if "period" in fit.idata["posterior"].dims]
-    var = var or traits.headline(first.model)
+    var = traits.variable(first.model, var)
     found = {
         label: by_area(fit, var, prob, period if fit in timed or not timed else None)
         for label, fit in named.items()
@@ -251,7 +256,10 @@ def _bounds(fit: Fit, var: str, period: Any) -> dict[str, np.ndarray]:
     return {end: _in_period(fit, found[end], period, np.nan) for end in ("least", "most")}
 
 
-def _respondents(fit: Fit, period: Any) -> np.ndarray:
+def _sizes(fit: Fit, period: Any) -> np.ndarray:
+    """Each area's respondents, or else the standard error of its direct estimate."""
+    if isinstance(fit.data, Estimates):
+        return fit.data.se
     if isinstance(fit.data, Units):
         return np.bincount(access.codes(fit.data), fit.data.responded).astype(int)
     return _in_period(fit, fit.data.responded, period, 0)

@@ -49,7 +49,7 @@ def by_area(
 ) -> tuple[str, pd.DataFrame, Any]:
     """A variable's name, its summary with one row for each area, and the period if any."""
     check_fit(fit)
-    var = var or traits.headline(fit.model)
+    var = traits.variable(fit.model, var)
     others = AreaDraws.of(fit, var).variable.dims[3:]
     if others not in ((), ("period",)):
         raise ValueError(f"{var!r} has several values in each area, so it cannot be drawn here.")
@@ -69,6 +69,8 @@ def axis_name(fit: Fit, var: str) -> str:
     """A variable in words."""
     if var == "mean_sample":
         return f"Mean of {name(access.options(fit.data)['outcome'])} among everyone sampled"
+    if var == "area_mean":
+        return name(access.options(fit.data)["estimate"])
     return PROPORTIONS.get(var, name(var))
 
 
@@ -90,7 +92,7 @@ def origin(data: Data) -> list[str]:
 def footnotes(fit: Fit) -> list[str]:
     """What the estimates rest on."""
     notes = [f"{type(fit.model).__name__} assumes: {fit.model.assumption}"]
-    if isinstance(fit.model, Shift):
+    if isinstance(fit.model, Shift) or "area_shift" in fit.idata["posterior"]:
         notes += fit.notes[:1]
     if fit.optimum is not None:
         notes.append("Empirical Bayes: the intervals leave out the hyperparameters' uncertainty.")

@@ -1,0 +1,66 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import nonignorable as ni
+
+BASE = {"area": ["N", "S", "W"], "estimate": [10.0, 20.0, None]}
+SE = np.array([1.0, 2.0, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("columns", "roles"),
+    [
+        ({"SE": SE}, {}),
+        ({"v": SE**2, "se": 9}, {"variance": "v"}),
+        ({"m": 1.644854 * SE}, {"moe": "m", "prob": 0.9}),
+        ({"lower": [9, 18, None], "upper": [11, 22, None]}, {"prob": 0.6826895}),
+    ],
+)
+def test_each_way_of_stating_the_error_gives_the_standard_error(columns, roles):
+    table = ni.Estimates(BASE | columns, **roles)
+    np.testing.assert_allclose(table.se, SE, rtol=1e-6)
+    assert table.sampled.tolist() == [True, True, False]
+    assert table.notes == ()
+
+
+def test_an_assumed_probability_is_said():
+    with pytest.warns(ni.DataWarning, match="taken to be at 90%"):
+        assert ni.Estimates(BASE | {"moe": 1.644854}).se[0] == pytest.approx(1)
+    with pytest.warns(ni.DataWarning, match="taken to be at 95%"):
+        table = ni.Estimates(BASE | {"lower": 0, "upper": 39.19928})
+    assert table.se[0] == pytest.approx(10)
+
+
+@pytest.mark.parametrize(
+    ("columns", "roles", "words"),
+    [
+        ({}, {}, "Name the sampling errors"),
+        ({"se": 1, "v": 1}, {"se": "se", "variance": "v"}, "not se and variance"),
+        ({"a": 1}, {"lower": "a"}, "not lower alone"),
+        ({"se": [1, -555555555, 1]}, {}, "area 'S'.*is negative"),
+        ({"se": 1}, {"prob": 0.9}, "prob applies only"),
+        ({"lower": 15, "upper": 30}, {}, "area 'N'.*above the estimate"),
+        ({"se": 1, "r": 80}, {"response_rate": "r"}, "Divide percentages"),
+        ({"se": 1, "r": [0.5, None, None]}, {"response_rate": "r"}, "area 'S'"),
+        ({"se": 1, "n": 9, "N": 8}, {"sample_size": "n", "population": "N"}, "more than the pop"),
+        ({"se": 1, "area": ["N", "N", "W"]}, {}, "repeats row 1"),
+        ({"se": 1, "area": ["N", "Total", "W"]}, {}, "keep_total=True"),
+        ({"se": 1, "estimate": None}, {}, "has no estimates"),
+    ],
+)
+def test_bad_tables_are_refused(columns, roles, words):
+    with pytest.raises(ni.DataError, match=words):
+        ni.Estimates(BASE | columns, **roles)
+
+
+def test_weighted_direct_converts_with_its_sizes_and_response_rates():
+    outcome = [1, 0, 1, None, 0, 1, None]
+    units = ni.Units({"area": list("NNNNSSW"), "outcome": outcome, "w": range(1, 8)}, weight="w")
+    direct = ni.weighted_direct(units)
+    with pytest.warns(ni.DataWarning, match="response rate"):
+        table = ni.Estimates(direct.join(pd.Series({"W": 3, "N": 1, "S": 2}, name="x")))
+    pd.testing.assert_frame_equal(table.to_frame()[["estimate", "se"]], direct[["estimate", "se"]])
+    assert table.sample_size.tolist() == [3, 2, 0]
+    assert table.response_rate.tolist() == [0.75, 1, 0]
+    assert table.covariates["x"].tolist() == [1, 2, 3]
