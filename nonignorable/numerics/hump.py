@@ -19,6 +19,30 @@ from nonignorable.numerics.special import inner, log_add
 type Hump = tuple[float, float, float, float, float, float, float]
 
 
+@lanes.inlined
+def pair(t: float, ratio: float, gap: float, log_gap: float, area: Any) -> tuple[Hump, Hump]:
+    """The two humps of `ridge` at t, given exp(-|t|) and its gap below one.
+
+    For t > 0 positives and negatives swap roles. The first hump is then over the log odds of
+    1 - p, and the second is always over the log odds of the larger nonresponse rate.
+    """
+    a, b, c1, d1, c0, d0, nu, missing = area
+    sign = 1.0
+    if t > 0:
+        a, b, c1, c0, sign = b, a, c0, c1, -1.0
+    rates = (d0 + d1 + missing, c0, c1 - 1, gap, log_gap, nu, sign)
+    return (a, b, missing, ratio, -abs(t), 0.0, 1.0), rates
+
+
+@lanes.inlined
+def rough_odds(hump: Hump) -> float:
+    """exp(v) at the mode, but for the term in nu: the root of a quadratic."""
+    rise, fall, tilt, k = hump[0], hump[1], hump[2], hump[3]
+    linear = rise * k - fall - tilt * (1 - k)
+    root = math.sqrt(linear * linear + 4 * rise * fall * k) + abs(linear)
+    return (root if linear > 0 else 2 * rise) / (2 * fall * k if linear > 0 else root)
+
+
 @inner
 def log_density(v: float, hump: Hump) -> float:
     """The hump's log density at v."""
@@ -62,9 +86,10 @@ def derivatives(odds: float, hump: Hump) -> tuple[float, float, float, float]:
 
 
 @inner
-def _mode(hump: Hump, v: float) -> tuple[float, float, float, float, float]:
+def _mode(hump: Hump) -> tuple[float, float, float, float, float]:
     """Newton's method inside a shrinking bracket. Returns a point by the mode and its slopes."""
-    low, high = -200.0, 200.0
+    low, high, odds = -200.0, 200.0, rough_odds(hump)
+    v = math.log(odds) if 1e-40 < odds < 1e40 else 0.0
     for _ in range(200):
         d1, d2, d3, d4 = derivatives(math.exp(v), hump)
         if d1 * d1 < -1e-4 * d2 or high - low < 1e-9:
@@ -81,12 +106,6 @@ def _mode(hump: Hump, v: float) -> tuple[float, float, float, float, float]:
 
 
 _integrate = trapezoid.integrator(log_density)
-_draw = trapezoid.drawer(log_density)
-
-
-@inner
-def _scale(second_derivative: float) -> float:
-    return 1 / math.sqrt(max(-second_derivative, 0.0) + 1.0)
 
 
 @lanes.inlined
@@ -109,21 +128,31 @@ def laplace(
 
 
 @inner
-def log_integral(
-    hump: Hump, start: float, tolerance: float, nodes: np.ndarray
-) -> tuple[float, float]:
-    """The log of the hump's integral, and its mode, which makes a good next `start`."""
-    v, d1, d2, d3, d4 = _mode(hump, start)
-    correction, curvature, good = laplace(d1, d2, d3, d4, hump, tolerance)
-    if good:
-        width = 0.5 * math.log(2 * math.pi / curvature)
-        return log_density(v, hump) + width + correction, v - d1 / d2
-    return _integrate(hump, v, _scale(d2), tolerance, 0.0, nodes)[0], v
+def _tabulate(hump: Hump, v: float, d2: float, tolerance: float, nodes: np.ndarray) -> Any:
+    return _integrate(hump, v, 1 / math.sqrt(max(-d2, 0.0) + 1.0), tolerance, 0.0, nodes)
 
 
 @inner
-def draw(hump: Hump, start: float, tolerance: float, nodes: np.ndarray, rng: Any) -> float:
-    """Draw v from the hump."""
-    v, _, d2, _, _ = _mode(hump, start)
-    _, grid = _integrate(hump, v, _scale(d2), tolerance, 0.0, nodes)
-    return _draw(hump, grid, nodes, rng)
+def log_integral(hump: Hump, tolerance: float, nodes: np.ndarray) -> float:
+    """The log of the hump's integral."""
+    v, d1, d2, d3, d4 = _mode(hump)
+    correction, curvature, good = laplace(d1, d2, d3, d4, hump, tolerance)
+    if good:
+        return log_density(v, hump) + 0.5 * math.log(2 * math.pi / curvature) + correction
+    return _tabulate(hump, v, d2, tolerance, nodes)[0]
+
+
+@inner
+def draw(hump: Hump, tolerance: float, nodes: np.ndarray, rng: Any) -> float:
+    """Draw v. A hump that is nearly normal lies under a logistic curve, so rejection will do."""
+    v, d1, d2, d3, d4 = _mode(hump)
+    if not laplace(d1, d2, d3, d4, hump, tolerance)[2]:
+        return trapezoid.draw(_tabulate(hump, v, d2, tolerance / 4, nodes)[1], nodes, rng)
+    mode, scale = v - d1 / d2, 0.8 / math.sqrt(-d2)
+    top = log_density(mode, hump)
+    for _ in range(1000):
+        u = rng.random()
+        v = mode + scale * math.log(u / (1 - u))
+        if 4 * u * (1 - u) * rng.random() < math.exp(log_density(v, hump) - top):
+            return v
+    return math.nan

@@ -58,32 +58,26 @@ def _add_rising(totals: np.ndarray, sign: float, base: float, steps: np.ndarray)
 
 
 @inner
-def _add_moment(totals: np.ndarray, a: float, b: float, powers: Any) -> None:
-    """Add log E[x^ones (1 - x)^zeros] for x ~ Beta(a, b), given ones, zeros and their sum."""
-    _add_rising(totals, 1.0, a, powers[0])
-    _add_rising(totals, 1.0, b, powers[1])
-    _add_rising(totals, -1.0, a + b, powers[2])
-
-
-@inner
-def _powers(ones: np.ndarray, zeros: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return ones, zeros, ones + zeros
+def _add_moments(result: np.ndarray, shapes: np.ndarray, cells: np.ndarray, powers: Any) -> None:
+    """Add the trinomial coefficient, and log E[x^ones (1 - x)^zeros] for each beta variable x."""
+    coefficients = _coefficients(cells)
+    for row in range(len(shapes)):
+        for at in range(0, len(powers), 2):
+            a, b, ones, zeros = shapes[row, at], shapes[row, at + 1], powers[at], powers[at + 1]
+            _add_rising(result[row], 1.0, a, ones)
+            _add_rising(result[row], 1.0, b, zeros)
+            _add_rising(result[row], -1.0, a + b, ones + zeros)
+        usable = _usable(shapes[row])
+        for at in range(len(cells)):
+            result[row, at] = result[row, at] + coefficients[at] if usable else -np.inf
 
 
 @kernel
 def ignorable(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
     """Two beta-binomials. The shapes are those of p, then of the response rate."""
-    result, coefficients = np.empty((len(shapes), len(cells))), _coefficients(cells)
-    x, y, m = cells.T.copy()
-    outcome, response = _powers(x, y), _powers(x + y, m)
-    for row in range(len(shapes)):
-        usable = _usable(shapes[row])
-        for at in range(len(cells)):
-            result[row, at] = coefficients[at] if usable else -np.inf
-        if usable:
-            a, b, c, d = shapes[row]
-            _add_moment(result[row], a, b, outcome)
-            _add_moment(result[row], c, d, response)
+    result = np.zeros((len(shapes), len(cells)))
+    x, y, m = cells[:, 0].copy(), cells[:, 1].copy(), cells[:, 2].copy()
+    _add_moments(result, shapes, cells, (x, y, x + y, m))
     return result
 
 
@@ -139,50 +133,16 @@ def _first_past(shapes: np.ndarray, cells: np.ndarray, log_sum: float) -> int:
     return z
 
 
-@inner
-def _stasny_area(shapes: np.ndarray, cells: np.ndarray) -> tuple[ridge.Area, float]:
-    a, b = ridge.in_range(shapes[0], shapes[1])
-    c1, d1 = ridge.in_range(shapes[2], shapes[3])
-    c0, d0 = ridge.in_range(shapes[4], shapes[5])
-    x, y, m = cells
-    constant = -log_beta(a, b) - log_beta(c1, d1) - log_beta(c0, d0)
-    return (a + x, b + y, c1 + x, d1, c0 + y, d0, 0.0, m), constant
-
-
 @kernel
 def stasny(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
     """The shapes are those of p, then of the positives' and the negatives' response rates."""
     result, columns = np.empty((len(shapes), len(cells))), shapes.T.copy()
-    coefficients = _coefficients(cells)
     for at in range(len(cells)):
         sums = _log_sums(columns, cells[at])
         for row in range(len(shapes)):
-            result[row, at] = coefficients[at] + sums[row]
-    x, y, m = cells.T.copy()
-    outcome, positives, negatives = _powers(x, y + m), _powers(x, 0 * x), _powers(y, m)
-    for row in range(len(shapes)):
-        if _usable(shapes[row]):
-            a, b, c1, d1, c0, d0 = shapes[row]
-            _add_moment(result[row], a, b, outcome)
-            _add_moment(result[row], c1, d1, positives)
-            _add_moment(result[row], c0, d0, negatives)
-        else:
-            result[row] = -np.inf
-    return result
-
-
-@kernel
-def stasny_large(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
-    """The same likelihood as `stasny`, at a cost that does not grow with the counts."""
-    result = np.full((len(shapes), len(cells)), -np.inf)
-    coefficients, work = _coefficients(cells), ridge.workspace()
-    tolerance = ridge.FINE_TOLERANCE if fine else ridge.TOLERANCE
-    for row in range(len(shapes)):
-        if _usable(shapes[row]):
-            for at in range(len(cells)):
-                area, constant = _stasny_area(shapes[row], cells[at])
-                integral = ridge.log_integral(area, tolerance, work)
-                result[row, at] = coefficients[at] + constant + integral
+            result[row, at] = sums[row]
+    x, y, m = cells[:, 0].copy(), cells[:, 1].copy(), cells[:, 2].copy()
+    _add_moments(result, shapes, cells, (x, y + m, x, 0 * x, y, m))
     return result
 
 
@@ -203,24 +163,6 @@ def latent_quantiles(shapes: np.ndarray, cells: np.ndarray, uniforms: np.ndarray
     shapes, cells, uniforms = op.plain_arrays(shapes, cells, uniforms)
     parts = pieces(len(shapes), min(len(cells), 312))
     return op.in_pieces(lambda rows: stasny_latent(shapes[rows], cells, uniforms[rows]), parts)
-
-
-@kernel
-def stasny_large_draws(shapes: np.ndarray, cells: np.ndarray, rng: Any) -> np.ndarray:
-    """Draw p, the two response rates and their ratio, along the last axis."""
-    result, work = np.empty((len(shapes), len(cells), 4)), ridge.workspace()
-    for row in range(len(shapes)):
-        for at in range(len(cells)):
-            area = _stasny_area(shapes[row], cells[at])[0]
-            result[row, at] = ridge.draw(area, work, rng)
-    return result
-
-
-@inner
-def _expansion_shapes(shapes: np.ndarray) -> tuple[float, float, float, float, float]:
-    a, b = ridge.in_range(shapes[0], shapes[1])
-    c, d = ridge.in_range(shapes[2], shapes[3])
-    return a, b, c, d, min(max(shapes[4], ridge.SMALLEST_SHAPE), ridge.LARGEST_CONCENTRATION)
 
 
 @inner
@@ -246,7 +188,7 @@ def _log_kept(c: float, d: float, nu: float, nodes: np.ndarray) -> float:
 @kernel
 def expansion_normaliser(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
     """log Pr(gamma * pi < 1) before truncation, from the shapes of pi and nu, for each area."""
-    result, nodes = np.full((len(shapes), len(cells)), np.inf), np.empty(trapezoid.NODES)
+    result, nodes = np.full((len(shapes), len(cells)), np.inf), ridge.workspace()[0]
     for row in range(len(shapes)):
         if _usable(shapes[row]):
             c, d = ridge.in_range(shapes[row, 0], shapes[row, 1])
@@ -254,36 +196,56 @@ def expansion_normaliser(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> n
     return result
 
 
+@inner
+def _ridge_prior(shapes: np.ndarray) -> tuple[float, ...]:
+    """Stasny's six shapes or the expansion model's five, as an area of `ridge` with no data."""
+    a, b = ridge.in_range(shapes[0], shapes[1])
+    c, d = ridge.in_range(shapes[2], shapes[3])
+    if len(shapes) == 6:
+        c0, d0 = ridge.in_range(shapes[4], shapes[5])
+        return a, b, c, d, c0, d0, 0.0
+    nu = min(max(shapes[4], ridge.SMALLEST_SHAPE), ridge.LARGEST_CONCENTRATION)
+    return a, b, 0.0, 1.0, c, d, nu
+
+
+@inner
+def _area(prior: tuple[float, ...], cells: np.ndarray) -> ridge.Area:
+    a, b, c1, d1, c0, d0, nu = prior
+    return a + cells[0], b + cells[1], c1 + cells[0], d1, c0 + cells[1], d0, nu, cells[2]
+
+
 @kernel
-def expansion(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
-    """The shapes are those of p, those of the negatives' response rate, and nu."""
+def along_ridge(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray:
+    """The expansion model's likelihood, or Stasny's, at a cost that does not grow with the counts.
+
+    The expansion model's shapes are those of p, those of the negatives' response rate, and nu.
+    """
     result = np.full((len(shapes), len(cells)), -np.inf)
     coefficients, work = _coefficients(cells), ridge.workspace()
     tolerance = ridge.FINE_TOLERANCE if fine else ridge.TOLERANCE
     for row in range(len(shapes)):
-        if _usable(shapes[row]):
-            a, b, c, d, nu = _expansion_shapes(shapes[row])
-            constant = log_gamma_scale(nu) - log_beta(a, b) - log_beta(c, d)
-            constant -= _log_kept(c, d, nu, work[0])
-            for at in range(len(cells)):
-                x, y, m = cells[at]
-                if x + y + m == 0:
-                    result[row, at] = 0.0
-                    continue
-                integral = ridge.log_integral(
-                    (a + x, b + y, x, 1.0, c + y, d, nu, m), tolerance, work
-                )
+        if not _usable(shapes[row]):
+            continue
+        a, b, c1, d1, c0, d0, nu = prior = _ridge_prior(shapes[row])
+        constant = log_gamma_scale(nu) - _log_kept(c0, d0, nu, work[0]) if nu else -log_beta(c1, d1)
+        constant -= log_beta(a, b) + log_beta(c0, d0)
+        for at in range(len(cells)):
+            result[row, at] = 0.0
+            if cells[at].sum():
+                integral = ridge.integrate(_area(prior, cells[at]), tolerance, work)[0]
                 result[row, at] = coefficients[at] + constant + integral
     return result
 
 
 @kernel
-def expansion_draws(shapes: np.ndarray, cells: np.ndarray, rng: Any) -> np.ndarray:
-    """Draw p, the two response rates and gamma, along the last axis."""
+def ridge_draws(shapes: np.ndarray, cells: np.ndarray, rng: Any) -> np.ndarray:
+    """Draw p, the two response rates and their ratio, along the last axis."""
     result, work = np.empty((len(shapes), len(cells), 4)), ridge.workspace()
-    for row in range(len(shapes)):
-        a, b, c, d, nu = _expansion_shapes(shapes[row])
-        for at in range(len(cells)):
-            x, y, m = cells[at]
-            result[row, at] = ridge.draw((a + x, b + y, x, 1.0, c + y, d, nu, m), work, rng)
+    priors = [_ridge_prior(row) for row in shapes]
+    for at in range(len(cells)):
+        for row in range(len(shapes)):
+            area = _area(priors[row], cells[at])
+            if row == 0 or priors[row] != priors[row - 1]:  # A repeated setting reuses its nodes.
+                tabulated = ridge.integrate(area, ridge.TOLERANCE, work)[1]
+            result[row, at] = ridge.draw(area, tabulated, work, rng)
     return result

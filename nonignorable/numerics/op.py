@@ -145,7 +145,7 @@ def evaluate(kernel: Any, settings: np.ndarray, table: np.ndarray, *options: Any
 def draw(kernel: Any, settings: np.ndarray, table: np.ndarray, rng: Any) -> np.ndarray:
     """Run a kernel of draws by setting, with a generator for each piece."""
     settings, table = plain_arrays(settings, table)
-    parts = pieces(len(settings), len(table))
+    parts = pieces(len(settings), min(len(table), 312))
     own = dict(zip(parts, rng.spawn(len(parts)), strict=True))
     return in_pieces(lambda rows: kernel(settings[rows], table, own.get(rows, rng)), parts)
 

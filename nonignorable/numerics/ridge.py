@@ -37,8 +37,8 @@ _NEAREST, _FARTHEST = -80.0, 60.0
 
 @inner
 def workspace() -> np.ndarray:
-    """Scratch space for one thread: two sides of the ridge, a hump, and remembered values."""
-    return np.empty((4, trapezoid.NODES))
+    """Scratch space for one thread: the nodes of the ridge's two sides, and those of a hump."""
+    return np.empty((3, 2 * trapezoid.NODES))
 
 
 @inner
@@ -49,20 +49,9 @@ def in_range(a: float, b: float) -> tuple[float, float]:
 
 
 @inner
-def _humps(t: float, area: Area) -> tuple[hump.Hump, hump.Hump, float]:
-    """The humps at t and the log of the factor outside them.
-
-    For t > 0 positives and negatives swap roles. The first hump is then over the log odds of
-    1 - p, and the second is always over the log odds of the larger nonresponse rate.
-    """
-    a, b, c1, d1, c0, d0, nu, missing = area
-    sign = 1.0
-    if t > 0:
-        a, b, c1, d1, c0, d0, sign = b, a, c0, d0, c1, d1, -1.0
+def _humps(t: float, area: Area) -> tuple[hump.Hump, hump.Hump]:
     gap = -math.expm1(-abs(t))
-    proportion = (a, b, missing, math.exp(-abs(t)), -abs(t), 0.0, 1.0)
-    rates = (d0 + d1 + missing, c0, c1 - 1, gap, math.log(gap), nu, sign)
-    return proportion, rates, -abs(t) * d1
+    return hump.pair(t, math.exp(-abs(t)), gap, math.log(gap), area)
 
 
 @inner
@@ -75,42 +64,29 @@ def _position(x: float, side: float) -> float:
 def _log_density(x: float, args: Any) -> float:
     area, tolerance, work, side = args
     t = _position(x, side)
-    proportion, rates, value = _humps(t, area)
+    proportion, rates = _humps(t, area)
+    value = -abs(t) * (area[5] if t > 0 else area[3])
     if side != 0:
         # Next to t = 0 the density is a power of t, which may hold mass far below any float.
         power = min(area[2] + area[4], 1.0) if x < _NEAREST else -1.0
         bounded = min(max(x, _NEAREST), _FARTHEST)
         value += bounded + power * (x - bounded)
-    memory, swapped = work[3], int(t > 0)
     a, b, missing, ratio = proportion[:4]
     series = math.inf
-    if missing <= _SHORT_SUM:
+    if missing <= _SHORT_SUM:  # The first hump's integral is then a short sum of beta functions.
         series = term = 1.0
         for z in range(int(missing)):
             term *= ratio * (missing - z) * (a + z) / ((z + 1) * (b + (missing - z - 1)))
             series += term
     if series < math.inf:
-        first = memory[3 + swapped] + math.log(series)
+        value += log_beta(a, b + missing) + math.log(series)
     else:
-        first, memory[swapped] = hump.log_integral(proportion, memory[swapped], tolerance, work[2])
-    second, memory[2] = hump.log_integral(rates, memory[2], tolerance, work[2])
-    return value + first + second
+        value += hump.log_integral(proportion, tolerance, work[2])
+    return value + hump.log_integral(rates, tolerance, work[2])
 
 
 _find = trapezoid.mode_finder(_log_density)
 _integrate = trapezoid.integrator(_log_density)
-_draw = trapezoid.drawer(_log_density)
-
-
-@inner
-def _prepare(area: Area, work: np.ndarray) -> None:
-    """Fill the workspace's memory."""
-    a, b, c1, d1, c0, d0, _, missing = area
-    odds = (d0 + d1 + missing) / (c0 + c1)
-    memory = work[3]
-    memory[0], memory[1], memory[2] = math.log(a / b), math.log(b / a), math.log(odds)
-    if missing <= _SHORT_SUM:
-        memory[3], memory[4] = log_beta(a, b + missing), log_beta(b, a + missing)
 
 
 @inner
@@ -119,12 +95,6 @@ def _width(area: Area) -> float:
     _, _, c1, d1, c0, d0, nu, missing = area
     odds = (d0 + d1 + missing) / (c0 + c1)
     return 1 / math.sqrt(1 + (nu + 1 / (1 / (c1 + 1) + 1 / (c0 + 1))) * odds**2)
-
-
-@inner
-def _has_kink(area: Area) -> bool:
-    """With few respondents both rates may be near zero, and then t piles up sharply at 0."""
-    return area[2] + area[4] < 6
 
 
 @inner
@@ -145,37 +115,34 @@ def _integrate_side(args: Any, width: float) -> tuple[float, Any]:
 
 
 @inner
-def log_integral(area: Area, tolerance: float, work: np.ndarray) -> float:
-    """The log of the area's triple integral."""
+def integrate(area: Area, tolerance: float, work: np.ndarray) -> tuple[float, Any]:
+    """The log of the area's triple integral, and what `draw` needs besides the workspace.
+
+    That is the chance that t > 0, or NaN if the line is in one piece, and the pieces' grids.
+    """
     width = _width(area)
-    if tolerance >= TOLERANCE:
-        swept = sweep.integrate(area, width, tolerance, work[0])[0]
-        if not math.isnan(swept):
-            return swept
-    _prepare(area, work)
-    if _has_kink(area):
-        below = _integrate_side((area, tolerance, work, -1.0), width)[0]
-        return log_add(below, _integrate_side((area, tolerance, work, 1.0), width)[0])
-    return _integrate_side((area, tolerance, work, 0.0), width)[0]
+    if tolerance > FINE_TOLERANCE:
+        mass, grid = sweep.integrate(area, width, tolerance, work[0])
+        if not math.isnan(mass):
+            return mass, (math.nan, grid, grid)
+    # With few respondents both rates may be near zero, and then t piles up sharply at 0.
+    kinked = area[2] + area[4] < 6
+    mass, grid = _integrate_side((area, tolerance, work, -1.0 if kinked else 0.0), width)
+    if not kinked:
+        return mass, (math.nan, grid, grid)
+    mass_above, grid_above = _integrate_side((area, tolerance, work, 1.0), width)
+    return log_add(mass, mass_above), (expit(mass_above - mass), grid, grid_above)
 
 
 @inner
-def draw(area: Area, work: np.ndarray, rng: Any) -> tuple[float, float, float, float]:
-    """Draw p, pi1, pi0 and pi1 / pi0 from the area's integrand."""
-    _prepare(area, work)
-    width = _width(area)
-    side = -1.0 if _has_kink(area) else 0.0
-    mass, grid = sweep.integrate(area, width, TOLERANCE, work[0])
-    if math.isnan(mass):
-        mass, grid = _integrate_side((area, TOLERANCE, work, side), width)
-    if side != 0:
-        mass_above, grid_above = _integrate_side((area, TOLERANCE, work, 1.0), width)
-        if rng.random() < expit(mass_above - mass):
-            side, grid = 1.0, grid_above
-    t = _position(_draw((area, TOLERANCE, work, side), grid, work[int(side > 0)], rng), side)
-    proportion, rates, _ = _humps(t, area)
-    log_odds = hump.draw(proportion, work[3, int(t > 0)], TOLERANCE, work[2], rng)
-    v = hump.draw(rates, work[3, 2], TOLERANCE, work[2], rng)
+def draw(area: Area, pieces: Any, work: np.ndarray, rng: Any) -> tuple[float, float, float, float]:
+    """Draw p, pi1, pi0 and pi1 / pi0 from the integrand that `integrate` last tabulated."""
+    above, grid, grid_above = pieces
+    side = 0.0 if math.isnan(above) else 1.0 if rng.random() < above else -1.0
+    t = _position(trapezoid.draw(grid_above if side > 0 else grid, work[int(side > 0)], rng), side)
+    proportion, rates = _humps(t, area)
+    log_odds = hump.draw(proportion, TOLERANCE, work[2], rng)
+    v = hump.draw(rates, TOLERANCE, work[2], rng)
     lower = expit(-v)
     higher = min(lower + rates[3] * expit(v), 1.0)
     log_ratio = log_add(0.0, v + rates[4])

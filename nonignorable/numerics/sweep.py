@@ -1,7 +1,8 @@
 """The ridge integral of an area with enough data, on a fixed grid whose nodes are computed at once.
 
 It is the integral of `ridge`, under the same tests of accuracy, with Laplace's approximation for
-both humps. Where a test fails it gives up, and `ridge` adapts its nodes one at a time.
+both humps. Where a test fails it gives up, and `ridge` adapts its nodes one at a time, which takes
+about five times as long.
 """
 
 import math
@@ -12,10 +13,9 @@ import numpy as np
 from nonignorable.numerics import hump, lanes, trapezoid
 from nonignorable.numerics.special import inner
 
-_BLOCK, _MOST_NODES = 32, 256
-_FIRST_STEP = 0.6
-_FIRST_ORIGIN = -_FIRST_STEP * (_BLOCK - 1) / 2
-_NEWTON_STEPS, _ATTEMPTS = 4, 6
+_BLOCK, _MOST_NODES = 16, 256
+_FIRST_STEP = 0.7
+_NEWTON_STEPS, _ATTEMPTS = 6, 5
 _LEAST_SHAPE = 6.0
 _WIDEST = 0.7  # However long its tails, the density bends within a unit of t = 0.
 
@@ -24,23 +24,9 @@ _T, _RATIO, _ODDS, _CURVATURE, _VALUE = range(0, 5 * _BLOCK, _BLOCK)
 
 
 @lanes.inlined
-def _humps(t: float, ratio: float, area: Any) -> tuple[hump.Hump, hump.Hump]:
-    """The humps of `ridge`, given exp(-|t|). Nothing here reads their log k."""
-    a, b, c1, d1, c0, d0, nu, missing = area
-    sign = 1.0
-    if t > 0:
-        a, b, c1, c0, sign = b, a, c0, c1, -1.0
-    rates = (d0 + d1 + missing, c0, c1 - 1, 1 - ratio, 0.0, nu, sign)
-    return (a, b, missing, ratio, 0.0, 0.0, 1.0), rates
-
-
-@lanes.inlined
-def _odds_at_mode(shape: hump.Hump) -> float:
-    """Without its term in nu, a hump's mode solves a quadratic."""
-    rise, fall, tilt, k = shape[0], shape[1], shape[2], shape[3]
-    linear = rise * k - fall - tilt * (1 - k)
-    root = math.sqrt(linear * linear + 4 * rise * fall * k) + abs(linear)
-    return (root if linear > 0 else 2 * rise) / (2 * fall * k if linear > 0 else root)
+def _humps(at: int, area: Any, work: np.ndarray) -> tuple[hump.Hump, hump.Hump]:
+    """The humps at a node. Nothing here reads their log k."""
+    return hump.pair(work[_T + at], work[_RATIO + at], 1 - work[_RATIO + at], 0.0, area)
 
 
 @lanes.inlined
@@ -66,40 +52,55 @@ def _evaluate(area: Any, grid: Any, tolerance: float, work: np.ndarray) -> None:
         work[_T + at] = centre + scale * trapezoid.K * (grown - 1 / grown) / 2
         work[_CURVATURE + at] = (2 / (grown + 1 / grown)) ** 2  # Its root will divide, as dx/ds.
     for at in range(_BLOCK):
-        ratio = work[_RATIO + at] = lanes.exp(-abs(work[_T + at]))
-        work[_ODDS + at] = _odds_at_mode(_humps(work[_T + at], ratio, area)[1])
+        work[_RATIO + at] = lanes.exp(-abs(work[_T + at]))
+        work[_ODDS + at] = hump.rough_odds(_humps(at, area, work)[1])
     for _ in range(_NEWTON_STEPS):
+        far = 0
         for at in range(_BLOCK):
-            rates = _humps(work[_T + at], work[_RATIO + at], area)[1]
-            d1, d2, _d3, _d4 = hump.derivatives(work[_ODDS + at], rates)
+            d1, d2, _d3, _d4 = hump.derivatives(work[_ODDS + at], _humps(at, area, work)[1])
             bend = 2 * abs(d2) if abs(d2) > 0.8 * abs(d1) else 1.6 * abs(d1)
             work[_ODDS + at] *= (bend + d1) / (bend - d1)  # Nearly exp of Newton's step.
+            far += d1 * d1 > -0.03 * d2
+        if not far:
+            break
     for at in range(_BLOCK):
-        t = work[_T + at]
-        proportion = _humps(t, work[_RATIO + at], area)[0]
-        value, curvature = _laplace(_odds_at_mode(proportion), proportion, tolerance)
+        t, proportion = work[_T + at], _humps(at, area, work)[0]
+        value, curvature = _laplace(hump.rough_odds(proportion), proportion, tolerance)
         work[_VALUE + at] = value - abs(t) * (area[5] if t > 0 else area[3])
         work[_CURVATURE + at] *= curvature
     for at in range(_BLOCK):
-        rates = _humps(work[_T + at], work[_RATIO + at], area)[1]
-        value, curvature = _laplace(work[_ODDS + at], rates, tolerance)
+        value, curvature = _laplace(work[_ODDS + at], _humps(at, area, work)[1], tolerance)
         widths = math.log(2 * math.pi) - 0.5 * lanes.log(curvature * work[_CURVATURE + at])
         work[_VALUE + at] += value + widths
 
 
 @inner
-def _extent(values: np.ndarray, drop: float) -> tuple[int, int, int]:
-    """The highest node, and the nearest on each side that is negligible, NaN or the last."""
-    top, peak = 0, -math.inf
-    for at, value in enumerate(values):
-        if value > peak:
-            top, peak = at, value
-    first = last = top
-    while first > 0 and values[first] >= peak + drop:
-        first -= 1
-    while last < len(values) - 1 and values[last] >= peak + drop:
-        last += 1
-    return first, top, last
+def _cover(area: Any, grid: Any, tolerance: float, nodes: np.ndarray) -> tuple[int, int, int]:
+    """Add blocks outwards from the middle, until the density is negligible or NaN on each side.
+
+    Returns the nodes at which that happens, with the highest between them.
+    """
+    centre, scale, origin, step = grid
+    # The tails fall at the rates d0 and d1, so a low one can still be long enough to matter.
+    drop = trapezoid.negligible(tolerance) + math.log(min(area[3], area[5], 1.0))
+    start = low = high = top = (_MOST_NODES - _BLOCK) // 2
+    work = nodes[_MOST_NODES:]
+    while 0 <= start <= _MOST_NODES - _BLOCK:
+        _evaluate(area, (centre, scale, origin + start * step, step), tolerance, work)
+        for at in range(start, start + _BLOCK):
+            nodes[at] = work[_VALUE + at - start]
+            top = at if nodes[at] > nodes[top] else top
+        low, high, floor = min(low, start), max(high, start + _BLOCK - 1), nodes[top] + drop
+        first = last = top
+        while first > low and nodes[first] >= floor:
+            first -= 1
+        while last < high and nodes[last] >= floor:
+            last += 1
+        if not (nodes[first] >= floor or nodes[last] >= floor):
+            return first, top, last
+        start = low - _BLOCK if nodes[first] >= floor else high + 1
+    nodes[top] = math.nan
+    return top, top, top
 
 
 @inner
@@ -108,36 +109,22 @@ def integrate(area: Any, width: float, tolerance: float, nodes: np.ndarray) -> t
     a, b, c1, d1, c0, d0, nu, missing = area
     # With nothing to tie the two rates together, the ridge may have a peak at each end.
     suits = nu > 0 and min(a, b, c1, c0, d0 + d1 + missing) > _LEAST_SHAPE
-    centre, scale, origin, step, size = 0.0, _WIDEST * width, _FIRST_ORIGIN, _FIRST_STEP, _BLOCK
-    # The tails fall at the rates d0 and d1, so a low one can still be long enough to matter.
-    work, drop = nodes[_MOST_NODES:], trapezoid.negligible(tolerance) + math.log(min(d0, d1, 1.0))
+    centre, scale, step = 0.0, min(width, _WIDEST), _FIRST_STEP
     for _ in range(_ATTEMPTS if suits else 0):
-        if size > _MOST_NODES:
-            break
-        for start in range(0, size, _BLOCK):
-            _evaluate(area, (centre, scale, origin + start * step, step), tolerance, work)
-            for at in range(_BLOCK):
-                nodes[start + at] = work[_VALUE + at]
-        first, top, last = _extent(nodes[:size], drop)
-        peak, count = nodes[top], last - first + 1
+        origin = -step * (_MOST_NODES - 1) / 2
+        first, top, last = _cover(area, (centre, scale, origin, step), tolerance, nodes)
+        peak, size = nodes[top], last - first + 1
         if math.isnan(nodes[first] + nodes[last]):
             break
-        if count < 6:
-            centre, stretch = trapezoid.place(origin + top * step, centre, scale)
-            scale = min(0.25 * math.exp(stretch) * scale, _WIDEST)
-            origin, step, size = _FIRST_ORIGIN, _FIRST_STEP, _BLOCK
+        summit, stretch = trapezoid.place(origin + top * step, centre, scale)
+        if size < 6:
+            centre, scale = summit, min(0.25 * math.exp(stretch) * scale, _WIDEST)
             continue
-        open_left, open_right = nodes[first] >= peak + drop, nodes[last] >= peak + drop
-        if open_left or open_right:
-            size = count + _BLOCK * (int(open_left) + int(open_right))
-            origin += (first - _BLOCK * open_left) * step
-            continue
-        origin += first * step
-        for at in range(count):
+        for at in range(size):
             nodes[at] = nodes[first + at]
-        total, rough = trapezoid.tally(nodes[:count], peak, tolerance)
+        total, rough = trapezoid.tally(nodes, size, peak, tolerance)
         if not rough:
-            return peak + math.log(total * step * scale), (centre, scale, origin, step, count, peak)
-        size = _BLOCK * math.ceil(1.6 * count / _BLOCK)
-        step *= (count - 1) / (size - 1)
-    return math.nan, (centre, scale, origin, step, 0, 0.0)
+            grid = (centre, scale, origin + first * step, step, size, peak)
+            return peak + math.log(total * step * scale), grid
+        step /= 1.6
+    return math.nan, (centre, scale, 0.0, step, 0, 0.0)

@@ -5,7 +5,7 @@ where x = centre + scale * K * sinh(s / K), so they spread out in the tails. Alt
 two coarser estimates, and the step is halved until those agree; the error of all the nodes
 together is then about the square of their disagreement.
 
-Each function here takes a jitted ``log_density(x, args)`` and returns a jitted routine for it.
+`mode_finder` and `integrator` take a jitted ``log_density(x, args)`` and return a jitted routine.
 """
 
 import math
@@ -14,15 +14,16 @@ from typing import Any
 
 import numpy as np
 
+from nonignorable.numerics import lanes
 from nonignorable.numerics.special import inner
 
 NODES = 4096
-"""Length of the scratch array in which a routine keeps its nodes' log densities."""
+"""The most nodes. A scratch array holds their log densities, and then as much room again."""
 
 K = 3.0
 _STEP = 0.9
 _FIRST_REACH = 160  # nodes on each side before any halving: 1e20 scales
-_CORRECTIONS = 4
+_MOST_BULGE = 0.4  # Nodes that pass `tally` leave a normal density one of about 0.15.
 
 type LogDensity = Callable[[float, Any], float]
 
@@ -37,23 +38,22 @@ def place(s: float, centre: float, scale: float) -> tuple[float, float]:
 @inner
 def negligible(tolerance: float) -> float:
     """The log density, relative to the peak, at which the nodes may end."""
-    return math.log(tolerance) * 2 - 5.5
+    return math.log(tolerance) * 2 - 4
 
 
 @inner
-def tally(nodes: np.ndarray, peak: float, tolerance: float) -> tuple[float, bool]:
+def tally(nodes: np.ndarray, size: int, peak: float, tolerance: float) -> tuple[float, bool]:
     """The nodes' sum relative to the peak, and whether they are too far apart to trust it."""
-    total = imbalance = quarter_a = quarter_b = 0.0
-    for at in range(len(nodes)):
-        mass = math.exp(nodes[at] - peak)
-        total += mass
-        imbalance += mass if at & 1 else -mass
-        signed = mass if at & 2 else -mass
-        quarter_a += signed * (at & 1)
-        quarter_b += signed * (1 - (at & 1))
+    masses = nodes[NODES:]
+    for at in range(size):
+        masses[at] = lanes.exp(nodes[at] - peak)
+    a = b = c = d = 0.0  # The sums of every fourth node.
+    for at in range(size):
+        a, b, c, d = b, c, d, a + masses[at]
+    total = a + b + c + d
     # The two halves can agree by an accident of phase. The four quarters cannot.
-    ripple = (quarter_a**2 + quarter_b**2) / total**2
-    return total, abs(imbalance) > tolerance * total or ripple**2 > tolerance
+    ripple = ((a - c) ** 2 + (b - d) ** 2) / total**2
+    return total, abs(a - b + c - d) > tolerance * total or ripple**2 > tolerance
 
 
 def mode_finder(log_density: LogDensity) -> Callable[..., tuple[float, float]]:
@@ -124,7 +124,7 @@ def integrator(log_density: LogDensity) -> Callable[..., tuple[float, Any]]:
             nodes[at] = nodes[first + at]
 
         while True:
-            total, rough = tally(nodes[:size], peak, tolerance)
+            total, rough = tally(nodes, size, peak, tolerance)
             if not rough or 2 * size > NODES:
                 grid = (centre, scale, origin, step, size, peak)
                 return peak + math.log(total * step * scale), grid
@@ -141,49 +141,28 @@ def integrator(log_density: LogDensity) -> Callable[..., tuple[float, Any]]:
 
 
 @inner
-def _running_masses(grid: Any, nodes: np.ndarray) -> np.ndarray:
-    """The mass up to each cell's end, with the nodes joined by straight lines in the log."""
-    size, peak = grid[4], grid[5]
-    running, total = np.empty(size - 1), 0.0
-    here = max(nodes[0] - peak, -60.0)
-    height = math.exp(here)
-    for at in range(size - 1):
-        there = max(nodes[at + 1] - peak, -60.0)
-        next_height = math.exp(there)
-        total += (next_height - height) / (there - here) if abs(there - here) > 1e-7 else height
-        running[at], here, height = total, there, next_height
-    return running
+def draw(grid: Any, nodes: np.ndarray, rng: Any) -> float:
+    """Draw x from an integrator's nodes, joined by cubics in the log of the density.
 
-
-@inner
-def _propose(grid: Any, nodes: np.ndarray, running: np.ndarray, rng: Any) -> tuple[float, float]:
-    """Draw s from the joined nodes, and give their log density there."""
-    _, _, origin, step, _, peak = grid
-    cell, wanted = 0, rng.random() * running[-1]
-    while running[cell] < wanted:
-        cell += 1
-    low, high = max(nodes[cell] - peak, -60.0), max(nodes[cell + 1] - peak, -60.0)
-    slope = high - low if abs(high - low) > 1e-9 else 1e-9
-    within = math.log1p(rng.random() * math.expm1(slope)) / slope
-    return origin + (cell + within) * step, low + slope * within
-
-
-def drawer(log_density: LogDensity) -> Callable[..., float]:
-    """Make ``draw(args, grid, nodes, rng)``, for the grid and nodes left by an integrator.
-
-    The interpolated density is within a few per cent of the true one, and each Metropolis
-    correction against the true one cuts what remains by as much again.
+    Straight lines between the nodes propose, and rejection adds the cubics' bulge.
     """
-
-    @inner
-    def draw(args: Any, grid: Any, nodes: np.ndarray, rng: Any) -> float:
-        kept, kept_weight, running = grid[0], -math.inf, _running_masses(grid, nodes)
-        for _ in range(_CORRECTIONS + 1):
-            s, interpolated = _propose(grid, nodes, running, rng)
-            x, stretch = place(s, grid[0], grid[1])
-            weight = log_density(x, args) + stretch - interpolated
-            if -rng.standard_exponential() < weight - kept_weight:
-                kept, kept_weight = x, weight
-        return kept
-
-    return draw
+    centre, scale, origin, step, size, peak = grid
+    logs, masses, total = nodes[:size], nodes[NODES:], 0.0
+    for at in range(size):
+        masses[at] = lanes.exp(logs[at] - peak)
+    for at in range(size - 1):
+        rise = logs[at + 1] - logs[at]
+        total += (masses[at + 1] - masses[at]) / rise if abs(rise) > 1e-7 else masses[at]
+        masses[at] = total
+    for _ in range(1000):
+        cell, wanted = 0, rng.random() * total
+        while masses[cell] < wanted:
+            cell += 1
+        rise = min(max(logs[cell + 1] - logs[cell], -600.0), 600.0)
+        u = math.log1p(rng.random() * math.expm1(rise)) / rise if rise else rng.random()
+        before = logs[cell] - logs[cell - 1] if cell > 0 else rise
+        after = logs[cell + 2] - logs[cell + 1] if cell < size - 2 else rise
+        bulge = u * (1 - u) * ((2 - u) * (before - rise) + (1 + u) * (rise - after)) / 6
+        if bulge + rng.standard_exponential() > _MOST_BULGE:
+            return place(origin + (cell + u) * step, centre, scale)[0]
+    return math.nan

@@ -11,7 +11,8 @@ import xarray as xr
 from scipy.special import digamma, gammainc, gammaincinv, gammaln
 
 from nonignorable.models.base import Fitting
-from nonignorable.models.counts.beta_family import CountModel, central_slope
+from nonignorable.models.counts.beta_family import CountModel
+from nonignorable.models.counts.beta_hierarchy import central_slope
 from nonignorable.models.priors import Prior
 from nonignorable.numerics import marginals, op
 
@@ -59,7 +60,7 @@ class Expansion(CountModel):
     )
 
     _betas = ("p", "response_negative")
-    _kernel = "expansion"
+    _kernel = "along_ridge"
 
     def default_priors(self) -> dict[str, Prior]:
         return {**super().default_priors(), "gamma_concentration": Prior("UniformShrinkage")}
@@ -76,11 +77,9 @@ class Expansion(CountModel):
             pi = _rate("response_negative", c, d, nu, logp=_beta_logp, random=_draw_pi)
             phi = _rate("response_positive", pi, nu, logp=_flat_logp, random=_draw_phi)
             gamma = pm.Deterministic("gamma", phi / pi, dims="area")
-            kept = op.differenced(marginals.expansion_normaliser, pt.stack([c, d, nu]), _ONE_AREA)[
-                0
-            ]
+            kept = op.differenced(marginals.expansion_normaliser, pt.stack([c, d, nu]), _ONE_AREA)
             jacobian = -pt.log(pi)
-            pm.Potential("gamma_prior", _gamma_logp(gamma, nu) + jacobian - kept, dims="area")
+            pm.Potential("gamma_prior", _gamma_logp(gamma, nu) + jacobian - kept[0], dims="area")
             self._observe(model, p, phi, pi)
         return model
 
@@ -89,7 +88,7 @@ class Expansion(CountModel):
         return replace(super()._fitting(data), nuts_collapses=False, nuts={"target_accept": 0.99})
 
     def _draw_areas(self, shapes: np.ndarray, table: np.ndarray, rng: Any) -> dict[str, np.ndarray]:
-        draws = op.draw(marginals.expansion_draws, shapes, table, rng)
+        draws = op.draw(marginals.ridge_draws, shapes, table, rng)
         names = ("p", "response_positive", "response_negative", "gamma")
         return {name: draws[..., at].copy() for at, name in enumerate(names)}
 

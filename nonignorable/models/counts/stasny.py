@@ -69,9 +69,10 @@ class Stasny(CountModel):
     def _fitting(self, data: Any) -> Fitting:
         return replace(super()._fitting(data), multimodal=True)
 
-    def _kernels(self, table: np.ndarray) -> dict[Any, np.ndarray]:
-        large = marginals.is_large(table)
-        return {marginals.stasny: ~large} | ({marginals.stasny_large: large} if large.any() else {})
+    def _kernels(self, table: np.ndarray) -> dict[Any, Any]:
+        large = marginals.is_large(table)[:, None]
+        both = {marginals.stasny: ~large, marginals.along_ridge: large}
+        return both if large.any() else super()._kernels(table)
 
     def _draw_areas(self, shapes: np.ndarray, table: np.ndarray, rng: Any) -> dict[str, np.ndarray]:
         large = marginals.is_large(table)
@@ -89,7 +90,7 @@ class Stasny(CountModel):
             "response_negative": rng.beta(c0 + negative, d0 + (missing - hidden)),
         }
         if large.any():
-            draws = op.draw(marginals.stasny_large_draws, shapes, table[large], rng)
+            draws = op.draw(marginals.ridge_draws, shapes, table[large], rng)
             for at, name in enumerate(_AREA_VARIABLES):
                 areas[name][:, large] = draws[..., at]
         return areas
