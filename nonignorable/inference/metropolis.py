@@ -1,11 +1,11 @@
 """Independence Metropolis chains on a learned proposal.
 
 A rejected proposal repeats the current point, as in any Markov chain, so R-hat and ESS see every
-duplicate. Two proposals are learned separately and alternate between the chains: if one has lost
-a mode, the chains disagree and R-hat says so.
+duplicate. Where the modes must be searched for, two proposals are learned separately and alternate
+between the chains: if one has lost a mode, the chains disagree and R-hat says so.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from nonignorable.common.threads import pieces
 from nonignorable.inference import proposal
 from nonignorable.inference.density import Density
 
-MOST_DIMENSIONS = 12
+MOST_DIMENSIONS = 24
 """Past this, no independence proposal is accepted often enough."""
 
 _MOST_STEPS_PER_DRAW = 20
@@ -32,14 +32,19 @@ def sample(
     tune: int | None,
     rng: np.random.Generator,
     report: Report,
+    rough: Mapping[str, Any],
 ) -> tuple[np.ndarray, xr.Dataset]:
-    """Return unconstrained points by chain and draw, and the sampler's statistics."""
+    """Return unconstrained points by chain and draw, and the sampler's statistics.
+
+    If there are `rough` values, climbs from them and from the priors' centre replace the search.
+    """
     if density.size > MOST_DIMENSIONS:
         raise ValueError(
             f"The Metropolis sampler handles up to {MOST_DIMENSIONS} parameters, and this model "
             f"has {density.size} that cannot be summed out. Use sampler='nuts'."
         )
-    teams = min(chains, 2)
+    origins = [density.point(rough), density.start] if rough else []
+    teams, tune = 1 if rough else min(chains, 2), 100 if tune is None else tune
     runs: dict[int, tuple[Any, ...]] = {}
     for team, own in enumerate(rng.spawn(teams)):
 
@@ -47,7 +52,7 @@ def sample(
             report("Sampling", (team + done) / teams)
 
         members = range(team, chains, teams)
-        found = _team(density, len(members), draws, 100 if tune is None else tune, own, advance)
+        found = _team(density, origins, len(members), draws, tune, own, advance)
         runs.update(zip(members, found, strict=True))
     ordered = (runs[chain] for chain in range(chains))
     points, logp, accepted, steps, evidence = map(np.array, zip(*ordered, strict=True))
@@ -60,6 +65,7 @@ def sample(
 
 def _team(
     density: Density,
+    origins: list[np.ndarray],
     chains: int,
     draws: int,
     tune: int,
@@ -71,13 +77,14 @@ def _team(
     If a batch shows a place where a chain would stick, it becomes warm-up: the proposal is mended
     there, and the chains start afresh on a new batch.
     """
-    learner = proposal.Learner(density.logp, density.start, rng, lambda done: report(done / 2))
-    steps = _steps_per_draw(learner.efficiency)
+    learner = proposal.Learner(density.logp, density.start, rng, lambda x: report(x / 2), origins)
+    steps = _steps_per_draw(learner.efficiency(), 2.2 if origins else 1)
     for repairs in range(_MOST_REPAIRS + 1):
-        points = learner.proposal.draw(chains * (1 + tune + draws * steps), rng)
-        logp = np.empty(len(points))
-        for rows in pieces(len(points), 1, 2500):
-            report((1 + rows.start / len(points)) / 2)
+        count = chains * (1 + tune + draws * steps)
+        points, logp = np.empty((count, density.size)), np.empty(count)
+        for rows in pieces(count, 1, 2500):
+            report((1 + rows.start / count) / 2)
+            points[rows] = learner.proposal.draw(rows.stop - rows.start, rng)
             logp[rows] = density.logp(points[rows])
         log_weights = logp - learner.proposal.log_density(points)
         # A chain stays at a point for about as many steps as its weight is above the mean.
@@ -85,14 +92,14 @@ def _team(
         if longest_stay < max(_LONGEST_STAY, draws / 100) or repairs == _MOST_REPAIRS:
             break
         learner.repair(points, logp)
-        steps = max(steps + 1, _steps_per_draw(learner.efficiency))
+        steps = max(steps + 1, _steps_per_draw(learner.efficiency(), 1))
     batches = (np.split(values, chains) for values in (points, logp, log_weights))
     return [_chain(x, lp, w, tune, steps, rng) for x, lp, w in zip(*batches, strict=True)]
 
 
-def _steps_per_draw(efficiency: float) -> int:
-    """Enough steps that most draws are effective: the autocorrelation time is near 2 / e - 1."""
-    return min(int(np.ceil(2 / efficiency - 1)), _MOST_STEPS_PER_DRAW)
+def _steps_per_draw(efficiency: float, lag: float) -> int:
+    """Enough steps for an effective draw in every `lag`. One takes about 2 / e - 1 steps."""
+    return min(int(np.ceil((2 / efficiency - 1) / lag)), _MOST_STEPS_PER_DRAW)
 
 
 def _chain(

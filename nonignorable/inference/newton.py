@@ -13,19 +13,21 @@ _STEP = 1e-3
 _MULTIPLES = 2.0 ** np.arange(-8, 4)
 
 
-def derivatives(objective: Objective, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def derivatives(
+    objective: Objective, point: np.ndarray, step: float = _STEP
+) -> tuple[np.ndarray, np.ndarray]:
     """The gradient and Hessian by central differences."""
     size = len(point)
-    axes = _STEP * np.eye(size)
+    axes = step * np.eye(size)
     rows, columns = np.triu_indices(size, 1)
     moves = np.concatenate([axes, axes[rows] + axes[columns]])
     values = objective(point + np.concatenate([np.zeros((1, size)), moves, -moves]))
     with np.errstate(invalid="ignore"):
         above, below = (values[1:] - values[0]).reshape(2, -1)
-        bends = (above + below) / _STEP**2
+        bends = (above + below) / step**2
         hessian = np.diag(bends[:size])
         mixed = (bends[size:] - bends[rows] - bends[columns]) / 2
-        gradient = (above - below)[:size] / (2 * _STEP)
+        gradient = (above - below)[:size] / (2 * step)
     hessian[rows, columns] = hessian[columns, rows] = mixed
     return np.nan_to_num(gradient, posinf=0, neginf=0), np.nan_to_num(hessian, posinf=0, neginf=0)
 
@@ -41,13 +43,17 @@ def best_of(
 
 
 def maximise(
-    objective: Objective, start: np.ndarray, tolerance: float = 1e-7, most: int = 200
+    objective: Objective,
+    start: np.ndarray,
+    tolerance: float = 1e-7,
+    most: int = 200,
+    step: float = _STEP,
 ) -> tuple[np.ndarray, list[float]]:
     """Climb by Newton's method. Returns the last point, and the objective at each."""
     point = np.clip(start, -EDGE, EDGE)
     trace = [float(objective(point[None])[0])]
     for _ in range(most):
-        gradient, hessian = derivatives(objective, point)
+        gradient, hessian = derivatives(objective, point, step)
         free = (np.abs(point) < EDGE) | (gradient * point < 0)
         if not free.any():
             break
@@ -62,6 +68,6 @@ def maximise(
         candidates = point + (steps[:, None] * _MULTIPLES[::2, None]).reshape(-1, len(point))
         point, value = best_of(objective, candidates, point, trace[-1])
         trace.append(value)
-        if value - trace[-2] < tolerance:
+        if not value - trace[-2] >= tolerance:
             break
     return point, trace

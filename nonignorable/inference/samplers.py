@@ -87,7 +87,11 @@ def sample(
             density, how.guides(), draws * thin, chains, tune, rng, report
         )
     else:
-        points, statistics = metropolis.sample(density, draws * thin, chains, tune, rng, report)
+        # Climbing to a mode is quick, but only a search is sure of finding several.
+        rough = {} if how.multimodal or effort.failures else how.start
+        points, statistics = metropolis.sample(
+            density, draws * thin, chains, tune, rng, report, rough
+        )
     kept = {}
     for name, values in statistics.items():
         # Trouble in a transition that is not kept still counts.
