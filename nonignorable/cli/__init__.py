@@ -23,6 +23,7 @@ _COMMANDS = (
     "compare",
     "quantiles",
     "combine",
+    "map",
     "report",
 )
 
@@ -55,6 +56,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.showwarning = _show_warning
         try:
             app(arguments, prog_name="nonignorable")
-        except (ValueError, OSError) as error:
+        except (ValueError, OSError, ImportError) as error:
             say(f"Error: {error}")
             sys.exit(BAD_INPUT)

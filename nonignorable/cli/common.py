@@ -21,6 +21,7 @@ from nonignorable.common.text import visible
 if TYPE_CHECKING:
     import pandas as pd
 
+    from nonignorable.data.boundaries import Boundaries
     from nonignorable.data.counts import Counts
     from nonignorable.data.units import Data, Units
     from nonignorable.inference.result import Fit
@@ -29,11 +30,18 @@ if TYPE_CHECKING:
 BAD_INPUT = 2
 DIAGNOSTICS_FAILED = 3
 
+_MAPPED = ("geojson", "gpkg")
+_WRITTEN = {"output", "save", "map_file"}
 _DESIGN = "weight probability stratum cluster fpc replicates replicate_method fay"
 
 # The library's advice names keywords, where here the user needs options.
 _AS_OPTIONS = {
     r"\bresponded=None": "--all-responded",
+    r"labels with area=": "labels with --boundary-area",
+    r"so list it in areas=": "so give it a row in which it is paired with itself",
+    r"(?<=size with |e it with )weights=": "--benchmark-weights",
+    r"(?<=region with )by=": "--benchmark-by",
+    r"(?<=give them with )boundaries=": "--boundaries",
     r"\bkeep_total=True": "--keep-total",
     r"\bmissing=\[\.\.\.\]": "--missing CODE",
     r"\bas in positive=": "as in --positive-value ",
@@ -56,17 +64,21 @@ def say(message: str) -> None:
 def _keep_inputs(given: dict[str, Any]) -> None:
     """Refuse to write over any other file that the command names, by whatever path."""
     paths = {name: value.expanduser() for name, value in given.items() if isinstance(value, Path)}
-    for name in paths.keys() & {"output", "save"}:
+    paths |= {str(path): path.expanduser() for path in given.get("saved", ())}
+    for name in paths.keys() & _WRITTEN:
         written = paths[name]
         for other, path in paths.items():
             linked = written.exists() and path.exists() and written.samefile(path)
             if other != name and (linked or check_writable(written) == path.resolve()):
-                what = "given for two outputs" if other in ("output", "save") else "the input file"
+                what = "given for two outputs" if other in _WRITTEN else "the input file"
                 raise ValueError(f"{str(written)!r} is {what}. Write somewhere else.")
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Spread each dataclass parameter of a command into one option for each of its fields."""
+    """Spread each dataclass parameter of a command into one option for each of its fields.
+
+    A field that several of them have is one option.
+    """
     parameters: list[inspect.Parameter] = []
     groups = {}
     for parameter in inspect.signature(command).parameters.values():
@@ -75,16 +87,17 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
             parameters += inspect.signature(groups[parameter.name]).parameters.values()
         else:
             parameters.append(parameter)
-    parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    parameters = list({p.name: p.replace(kind=p.KEYWORD_ONLY) for p in parameters}.values())
 
     @functools.wraps(command)
     def spread(**given: Any) -> None:
         _keep_inputs(given)
         built = {
-            name: group(**{field.name: given.pop(field.name) for field in fields(group)})
+            name: group(**{field.name: given[field.name] for field in fields(group)})
             for name, group in groups.items()
         }
-        command(**built, **given)
+        own = inspect.signature(command).parameters.keys() - built.keys()
+        command(**built, **{name: given[name] for name in own})
 
     setattr(spread, "__signature__", inspect.Signature(parameters))  # noqa: B010
     spread.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
@@ -110,6 +123,19 @@ def _numbers(text: str | None, flag: str) -> list[float] | None:
         return None if text is None else [float(item) for item in text.split(",")]
     except ValueError:
         raise ValueError(f"{flag} takes numbers separated by commas, not {text!r}.") from None
+
+
+def pair(text: str | None, flag: str) -> Any:
+    """One number, or a number and its sd."""
+    if text is None:
+        return None
+    try:
+        numbers = tuple(map(float, text.split(",")))
+    except ValueError:
+        numbers = ()
+    if len(numbers) not in (1, 2):
+        raise ValueError(f"{flag} takes a value and its sd, as in {flag}=0.5,0.01, not {text!r}.")
+    return numbers if len(numbers) == 2 else numbers[0]
 
 
 def _column(what: str) -> Any:
@@ -236,7 +262,9 @@ class Sampling:
         return result
 
 
-def make_model(name: str, options: list[str] | None, priors: list[str] | None) -> "Model":
+def make_model(
+    name: str, options: list[str] | None, priors: list[str] | None, neighbours: Any = None
+) -> "Model":
     """The registered model, with its --option and --prior settings."""
     from nonignorable.inference.storage import with_tuples
     from nonignorable.models import registry
@@ -249,15 +277,46 @@ def make_model(name: str, options: list[str] | None, priors: list[str] | None) -
             raise ValueError(
                 unknown("option", option, valid) if valid else f"{name} has no options."
             )
+    if "neighbours" in chosen:
+        raise ValueError("Give the neighbours' file with --neighbours.")
+    if neighbours is not None:
+        if "neighbours" not in valid:
+            raise ValueError(f"{name} takes no --neighbours. The model shift does.")
+        chosen["neighbours"] = neighbours
     return kind(**chosen, priors=assignments(priors, "--prior"))
 
 
 @dataclass(frozen=True)
-class Output:
+class Outlines:
+    """The areas' boundaries."""
+
+    area: Annotated[list[str] | None, _column("Areas; repeat for two keys. Default: area.")] = None
+    boundaries: Annotated[
+        Path | None, Option(help="The areas' outlines: GeoJSON, shapefile or GeoPackage.")
+    ] = None
+    boundary_area: Annotated[
+        list[str] | None, _column("The labels in a boundary file. Default: as in the data.")
+    ] = None
+
+    def outlines(self, path: Path | None = None, data: "Data | None" = None) -> "Boundaries | None":
+        """The boundaries in this file or else in --boundaries, checked against any data."""
+        if (path := path or self.boundaries) is None:
+            return None
+        from nonignorable.data.boundaries import read_boundaries
+        from nonignorable.data.joining import join
+
+        found = read_boundaries(path, self.boundary_area, self.area or ())
+        if data is not None:
+            join(data.areas, found.areas, "the data", "the boundaries")
+        return found
+
+
+@dataclass(frozen=True)
+class Output(Outlines):
     """Where results go, and in what form."""
 
     format: Annotated[
-        Literal["table", "csv", "json", "xlsx"] | None,
+        Literal["table", "csv", "json", "xlsx", "geojson", "gpkg"] | None,
         Option(help="Default: by the output file's ending, or else a table."),
     ] = None
     output: Annotated[Path | None, Option("--output", "-o", help="Write to this file.")] = None
@@ -265,25 +324,33 @@ class Output:
     def __post_init__(self) -> None:
         if self.output is not None:
             check_writable(self.output)
-        elif self.format == "xlsx":
-            raise ValueError("--format xlsx needs a file to write: name one with --output.")
-        if self._form() not in ("table", "csv", "json", "xlsx"):
+        elif self.format in ("xlsx", *_MAPPED):
+            raise ValueError(
+                f"--format {self.format} needs a file to write: name one with --output."
+            )
+        if self._form() not in ("table", "csv", "json", "xlsx", *_MAPPED):
             raise ValueError(
                 f"Cannot tell what to write to {str(self.output)!r}. End its name with .csv, "
-                ".json, .xlsx or .txt, or give --format."
+                ".json, .xlsx, .geojson, .gpkg or .txt, or give --format."
             )
+        if self._form() in _MAPPED:
+            from nonignorable.output.geographic import check_format
+
+            check_format(self._form(), self.outlines())
 
     def _form(self) -> str:
         ending = self.output.suffix.lower()[1:] if self.output else ""
         return self.format or ("table" if ending in ("", "txt") else ending)
 
-    def write(self, table: "pd.DataFrame", *, ok: bool = True) -> None:
+    def write(self, table: "pd.DataFrame", *, ok: bool = True, drawn: bool = False) -> None:
         """Write a table, then exit with code 3 if it comes from a fit that failed its checks."""
         from nonignorable.output.export import flagged, render, write
 
         table, form = flagged(table, ok=ok), self._form()
+        if self.boundaries is not None and form not in _MAPPED and not drawn:
+            say("Warning: --boundaries was not used. It is for a map, or a .geojson or .gpkg file.")
         if self.output is not None:
-            write(table, self.output, form)
+            write(table, self.output, form, boundaries=self.outlines() if form in _MAPPED else None)
         elif form != "table" and hasattr(sys.stdout, "buffer"):
             # Data are UTF-8 whatever the locale, or labels would be lost on the way to a file.
             sys.stdout.flush()

@@ -1,10 +1,11 @@
 """`nonignorable compare`."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
 from nonignorable.cli.common import Input, Output, Sampling, make_model, say, with_groups
+from nonignorable.cli.geography import Adjoining
 from nonignorable.common.errors import listing, unknown
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ def command(
     ] = None,
     option: Annotated[list[str] | None, _setting("An option of one of the models.")] = None,
     prior: Annotated[list[str] | None, _setting("A prior of one of the models.")] = None,
+    adjoining: Adjoining,
     method: Annotated[Literal["bayes", "eb"], Option(help="Full or empirical Bayes.")] = "bayes",
     criterion: Annotated[Literal["loo", "waic"], Option(help="How to score.")] = "loo",
     refit: Annotated[bool, Option(help="Refit without an area whose Pareto k is high.")] = True,
@@ -38,14 +40,17 @@ def command(
 ) -> None:
     """Rank models by how well they predict each area from the others.
 
-    A better score cannot establish the missingness mechanism.
+    A better score cannot establish the missingness mechanism. Given --neighbours, each model that
+    can use them is fitted both with and without.
     """
     if method == "eb" and criterion == "loo" and not refit:
         raise ValueError(
             "Empirical Bayes can leave an area out only by refitting: drop --no-refit."
         )
     data = source.read()
-    models = _models(model or list(_USUAL), option or [], prior or [])
+    graph = adjoining.graph(data)
+    asked = model or list(_USUAL if graph is None else ["shift"])
+    models = _models(asked, option or [], prior or [], graph)
     for each in models.values():
         each.prepare(data)  # A model that cannot read these data says so before any is fitted.
 
@@ -60,13 +65,15 @@ def command(
     target.write(table, ok=bool(table["diagnostics_ok"].all()))
 
 
-def _models(asked: list[str], options: list[str], priors: list[str]) -> dict[str, "Model"]:
+def _models(
+    asked: list[str], options: list[str], priors: list[str], graph: Any
+) -> dict[str, "Model"]:
     """The models by label, each with the settings addressed to it."""
     entries = [entry.strip() for text in asked for entry in text.split(",") if entry.strip()]
     names = {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in entries}
     if len(names) < len(entries):
         raise ValueError(f"--model repeats one of {listing(names)}. Label each, as in a=stasny.")
-    if len(names) < 2:
+    if len(names) < 2 and graph is None:
         raise ValueError("Name at least two models, as in --model ignorable --model stasny.")
 
     def addressed(texts: list[str], flag: str) -> dict[str, list[str]]:
@@ -84,7 +91,12 @@ def _models(asked: list[str], options: list[str], priors: list[str]) -> dict[str
         return found
 
     own_options, own_priors = addressed(options, "--option"), addressed(priors, "--prior")
-    return {
-        label: make_model(name, own_options[label], own_priors[label])
-        for label, name in names.items()
-    }
+    models = {}
+    for label, name in names.items():
+        stated = name, own_options[label], own_priors[label]
+        models[label] = make_model(*stated)
+        if graph is not None and hasattr(models[label], "neighbours"):
+            models[f"{label} with neighbours"] = make_model(*stated, graph)
+    if graph is not None and len(models) == len(names):
+        raise ValueError("None of these models takes --neighbours. The model shift does.")
+    return models

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from typer import Option
 
 from nonignorable.cli.common import Input, Output, Sampling, assignments, make_model, with_groups
+from nonignorable.cli.geography import Adjoining, Benchmark, Picture
 from nonignorable.common.files import check_writable
 
 
@@ -21,6 +22,7 @@ def command(
     option: Annotated[list[str] | None, _setting("An option of the model.")] = None,
     prior: Annotated[list[str] | None, _setting("As in 'p_mean=Beta(alpha=2, beta=8)'.")] = None,
     fix: Annotated[list[str] | None, _setting("Fix a hyperparameter.")] = None,
+    adjoining: Adjoining,
     method: Annotated[Literal["bayes", "eb"], Option(help="Full or empirical Bayes.")] = "bayes",
     optimizer: Annotated[Literal["direct", "em"], Option(help="For --method eb.")] = "direct",
     objective: Annotated[
@@ -31,6 +33,11 @@ def command(
     prob: Annotated[float, Option(help="The intervals' probability.")] = 0.95,
     kind: Annotated[Literal["eti", "hdi"], Option(help="Equal-tailed or highest-density.")] = "eti",
     save: Annotated[Path | None, Option(help="Also save the whole fit to this file.")] = None,
+    published: Benchmark,
+    map_file: Annotated[
+        Path | None, Option("--map", help="Also draw a .png, .svg or .pdf.")
+    ] = None,
+    picture: Picture,
     target: Output,
 ) -> None:
     """Estimate each area's proportion with an interval, beside the direct estimate."""
@@ -40,16 +47,22 @@ def command(
     check_prob(prob)
     if save is not None:
         check_writable(save)
+    picture.check(map_file)
     data = source.read()
+    target.outlines(data=data)
+    total = published.total(data)
     result = sampling.fit(
-        make_model(model, option, prior),
+        make_model(model, option, prior, adjoining.graph(data)),
         data,
         method=method,
         optimizer=optimizer,
         objective=objective,
         hyperparameters=assignments(fix, "--fix"),
     )
+    result = published.applied(result, total, var)
     table = tabulate(result, var, prob, kind)
     if save is not None:
         result.save(save)
-    target.write(table, ok=result.diagnostics.ok)
+    if map_file is not None:
+        picture.draw(result, map_file, var=var, prob=prob)
+    target.write(table, ok=result.diagnostics.ok, drawn=map_file is not None)

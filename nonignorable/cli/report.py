@@ -1,11 +1,12 @@
 """`nonignorable report`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Exit, Option
 
-from nonignorable.cli.common import DIAGNOSTICS_FAILED, Input, Sampling, say, with_groups
+from nonignorable.cli.common import DIAGNOSTICS_FAILED, Input, Sampling, pair, say, with_groups
+from nonignorable.cli.geography import Adjoining
 
 
 @with_groups
@@ -34,6 +35,7 @@ def command(
         ),
     ] = None,
     prob: Annotated[float, Option(help="The intervals' probability.")] = 0.95,
+    adjoining: Adjoining,
     sampling: Sampling,
 ) -> None:
     """Write one self-contained page: what is missing, what is known, and what is assumed."""
@@ -41,7 +43,7 @@ def command(
 
     from nonignorable.common.errors import ConvergenceWarning
 
-    stated = {"shift": _numbers(shift, "--shift"), "overall": _numbers(overall, "--overall")}
+    stated = {"shift": pair(shift, "--shift"), "overall": pair(overall, "--overall")}
     names = [name.strip() for text in model or () for name in text.split(",")]
     settings = {k: v for k, v in vars(sampling).items() if v != getattr(Sampling, k)}
     data = source.read()
@@ -57,6 +59,8 @@ def command(
             threshold=threshold,
             formula=formula,
             models=[name for name in names if name not in ("", "none")] if model else None,
+            neighbours=adjoining.graph(data),
+            boundaries=adjoining.outlines(),
             prob=prob,
             **stated,
             **settings,
@@ -64,16 +68,3 @@ def command(
     say(repr(done))
     if not done.ok:
         raise Exit(DIAGNOSTICS_FAILED)
-
-
-def _numbers(text: str | None, flag: str) -> Any:
-    """One number, or a pair."""
-    if text is None:
-        return None
-    try:
-        numbers = tuple(map(float, text.split(",")))
-    except ValueError:
-        numbers = ()
-    if len(numbers) not in (1, 2):
-        raise ValueError(f"{flag} takes a value and its sd, as in {flag}=0.5,0.01, not {text!r}.")
-    return numbers if len(numbers) == 2 else numbers[0]

@@ -1,10 +1,12 @@
 """`nonignorable sensitivity`."""
 
+import json
 from typing import Annotated, Literal
 
 from typer import Option
 
-from nonignorable.cli.common import Input, Output, Sampling, say, with_groups
+from nonignorable.cli.common import Input, Output, Sampling, make_model, say, with_groups
+from nonignorable.cli.geography import Adjoining
 
 
 @with_groups
@@ -19,6 +21,7 @@ def command(
         float | None, Option(help="Instead, the shift at which each area crosses this.")
     ] = None,
     formula: Annotated[str, Option(help="Area covariates, as in 'income + region'.")] = "1",
+    adjoining: Adjoining,
     sampling: Sampling,
     var: Annotated[
         Literal["p", "p_sample", "p_population"], Option(help="The proportion to estimate.")
@@ -32,7 +35,6 @@ def command(
     from nonignorable.analysis import sensitivity as analysis
     from nonignorable.common.arguments import check_prob
     from nonignorable.common.errors import ConvergenceWarning
-    from nonignorable.models.counts.shift import Shift
 
     check_prob(prob)
     if threshold is not None:
@@ -42,7 +44,10 @@ def command(
                 "--threshold searches all shifts, for p: leave out --shifts and --var."
             )
     values = analysis.checked_shifts(analysis.SHIFTS if shifts is None else shifts.split(","))
-    fit = sampling.fit(Shift(formula), source.read())
+    data = source.read()
+    target.outlines(data=data)
+    model = make_model("shift", [f"formula={json.dumps(formula)}"], [], adjoining.graph(data))
+    fit = sampling.fit(model, data)
     say("The table replaces that shift with others. At 0, nonrespondents are like respondents.")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=ConvergenceWarning)  # Already shown.

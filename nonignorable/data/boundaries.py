@@ -40,6 +40,8 @@ def geopandas() -> ModuleType:
 
 def holds_boundaries(source: Any) -> bool:
     """Whether this is a GeoDataFrame, a GeoSeries, or the path of a boundary file."""
+    if isinstance(source, Boundaries):
+        return True
     if isinstance(source, str | os.PathLike):
         return Path(source).suffix.lower() in ENDINGS
     loaded = sys.modules.get("geopandas")

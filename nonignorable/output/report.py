@@ -14,6 +14,11 @@ from nonignorable.common.errors import ConvergenceWarning, warn
 from nonignorable.common.files import PathLike, check_writable, replacing
 from nonignorable.common.progress import progress_bar
 from nonignorable.common.threads import using_cores
+from nonignorable.data import access
+from nonignorable.data.boundaries import read_boundaries
+from nonignorable.data.columns import AreaColumns
+from nonignorable.data.joining import join
+from nonignorable.data.neighbours import Neighbours
 from nonignorable.data.units import Data
 from nonignorable.inference.result import Fit
 from nonignorable.output.page.findings import find
@@ -68,7 +73,10 @@ def report(
     shift: tuple[float, float] | float | None = None,
     overall: tuple[float, float] | None = None,
     formula: str | None = None,
+    neighbours: Neighbours | None = None,
     models: Models = None,
+    boundaries: Any = None,
+    area: AreaColumns | None = None,
     prob: float = 0.95,
     seed: int | None = None,
     draws: int | None = None,
@@ -96,11 +104,14 @@ def report(
     threshold
         Each area is judged above or below this proportion. By default, the share of positives
         among all respondents, rounded.
-    shift, overall, formula
+    shift, overall, formula, neighbours
         Options of the main model, as in `Shift`.
     models
         The models to set beside the main one: a list, or a dict by name. By default they are
         chosen by the kind of data and their size.
+    boundaries, area
+        The areas' outlines and their column of labels, as in `plots.map`. The page then opens with
+        a map.
     prob
         The intervals' probability.
     seed, draws, chains, sampler, tune, target_accept, cores, progress
@@ -127,7 +138,13 @@ def report(
     check_prob(prob)
     if threshold is not None:
         check_threshold(threshold)
-    planned = plan(data, shift, overall, formula, models)
+    planned = plan(data, shift, overall, formula, models, neighbours)
+    outlines = None
+    if boundaries is not None:
+        outlines = read_boundaries(boundaries, area, access.options(data)["area"])
+        join(data.areas, outlines.areas, "the data", "the boundaries")
+    elif area is not None:
+        raise ValueError("area names a column of the boundaries, so it needs boundaries=.")
     given: dict[str, Any] = {
         "seed": secrets.randbits(32) if seed is None else seed,
         "draws": draws,
@@ -143,7 +160,7 @@ def report(
     with using_cores(cores), progress_bar(progress) as step:
         found = find(planned, threshold, prob, settings, step)
         step("Drawing the page", 1.0)
-        page = render(found, str(title)).encode()
+        page = render(found, str(title), outlines).encode()
     with replacing(path) as scratch:
         scratch.write_bytes(page)
     done = Report(

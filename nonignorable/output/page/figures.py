@@ -10,6 +10,7 @@ from functools import partial
 import matplotlib.style
 from matplotlib.figure import Figure
 
+from nonignorable.data.boundaries import Boundaries
 from nonignorable.data.units import Units
 from nonignorable.models.counts.repeated import Repeated
 from nonignorable.models.counts.shift import Shift
@@ -32,7 +33,7 @@ class Image:
     title: str
 
 
-def draw(found: Findings) -> dict[str, Image]:
+def draw(found: Findings, boundaries: Boundaries | None) -> dict[str, Image]:
     """Each figure that these findings allow, by the name that the template knows it by."""
     lead, prob, latest = found.fits[found.lead], found.prob, found.plan.latest
     wanted: dict[str, Callable[[], Figure]] = {
@@ -53,6 +54,15 @@ def draw(found: Findings) -> dict[str, Image]:
         wanted["check"] = partial(plots.predictive_check, found.check)
     if found.residuals is not None:
         wanted["residuals"] = partial(plots.residuals, found.residuals)
+    if boundaries is not None:
+        mapped = partial(plots.map, boundaries=boundaries, prob=prob)
+        judged = partial(mapped, lead, threshold=found.threshold)
+        wanted["map"] = partial(mapped, lead)
+        wanted["map_doubt"] = partial(judged, show=["uncertainty", "exceedance"])
+        if len(found.fits) > 1:
+            wanted["map_models"] = partial(mapped, found.fits)
+        if found.tipping is not None:
+            wanted["map_tipping"] = partial(judged, show="tipping_point")
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         warnings.filterwarnings("ignore", "Matplotlib currently does not support")

@@ -12,6 +12,7 @@ from markupsafe import Markup
 
 from nonignorable.common.text import visible
 from nonignorable.data import access
+from nonignorable.data.boundaries import Boundaries
 from nonignorable.data.columns import label_text
 from nonignorable.inference.result import heading
 from nonignorable.models.counts.repeated import Repeated
@@ -23,7 +24,7 @@ from nonignorable.output.page.tables import Tables, period
 _MOST_LISTED = 20
 
 
-def render(found: Findings, title: str) -> str:
+def render(found: Findings, title: str, boundaries: Boundaries | None) -> str:
     """The whole page. Its policy lets it run its own script alone, and load nothing."""
     template, style, script = (
         files(__package__).joinpath(f"page.{kind}").read_text(encoding="utf-8")
@@ -42,7 +43,7 @@ def render(found: Findings, title: str) -> str:
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         found=found,
         tables=tables,
-        images=figures.draw(found),
+        images=figures.draw(found, boundaries),
         heading=heading,
         count=words.count,
         percent=tables.percent,

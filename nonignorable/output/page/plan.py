@@ -52,7 +52,9 @@ def plain_counts(data: Data) -> Counts:
     return data.counts() if isinstance(data, Units) else data
 
 
-def plan(data: Any, shift: Any, overall: Any, formula: str | None, others: Models) -> Plan:
+def plan(
+    data: Any, shift: Any, overall: Any, formula: str | None, others: Models, neighbours: Any = None
+) -> Plan:
     """Choose the models, and refuse before anything is fitted if one cannot read the data."""
     if not isinstance(data, Counts | Units):
         raise DataError(
@@ -75,13 +77,14 @@ def plan(data: Any, shift: Any, overall: Any, formula: str | None, others: Model
     models: dict[str, Model] = {}
     usual: dict[str, Model] = {}
     left_out = []
+    spatial = {} if neighbours is None else {"neighbours": neighbours}
     selection = _selection_models(shift, missing) if weighted else {}
     # A selection model leads if it can use all that was given. Otherwise effective counts do.
-    if selection and overall is None and formula is None and _only_weights(data):
+    if selection and overall is None and formula is None and not spatial and _only_weights(data):
         first, *rest = selection.items()
         models, usual = dict([first]), dict(rest, Ignorable=Ignorable())
-    elif missing or any(option is not None for option in (shift, overall, formula)):
-        models["Shift"] = Shift(formula or "1", shift, overall)
+    elif missing or spatial or any(option is not None for option in (shift, overall, formula)):
+        models["Shift"] = Shift(formula or "1", shift, overall, **spatial)
         usual["Ignorable"] = Ignorable()
         for kind, most in _MOST_AREAS.items() if missing else ():
             if len(counts) <= most:

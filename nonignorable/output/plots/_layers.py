@@ -18,8 +18,6 @@ from nonignorable.inference.result import Fit
 from nonignorable.output.plots._canvas import BLUE, GREEN, ORANGE, PINK, RED, SKY, name
 from nonignorable.output.plots._fits import PROPORTIONS, axis_name, by_area, interval_name
 
-SHOWN = ("estimate", "uncertainty", "exceedance", "tipping_point")
-
 # No scale has grey or white in it, which are kept for areas with no estimate.
 _DIVERGING = ["#313695", "#4575b4", "#91bfdb", "#fff3b0", "#fdae61", "#d73027", "#7f0020"]
 _CATEGORIES = [BLUE, ORANGE, GREEN, PINK, SKY, RED, "#f0e442", "#332288", "#882255", "#999933"]
@@ -43,8 +41,7 @@ class Source:
 
     @property
     def proportion(self) -> bool:
-        bounded = getattr(self.fit and self.fit.model, "transform", None) in ("logit", "arcsine")
-        return self.var in PROPORTIONS or (bounded and self.var == "mean")
+        return self.var in PROPORTIONS
 
     def values(self, show: str, threshold: Any, prob: float) -> pd.Series:
         """What to colour each area by."""

@@ -14,25 +14,20 @@ from matplotlib.ticker import FuncFormatter
 
 from nonignorable.analysis import benchmarking
 from nonignorable.common.arguments import check_prob, finite_numbers
-from nonignorable.common.errors import DataError, unknown
+from nonignorable.common.errors import DataError
 from nonignorable.data import access
 from nonignorable.data.boundaries import read_boundaries
 from nonignorable.data.columns import AreaColumns
 from nonignorable.data.joining import join, positions
+from nonignorable.output.map_kinds import SHOWN, checked_shows
 from nonignorable.output.plots._canvas import FAILED, Canvas, as_percent, name
 from nonignorable.output.plots._fits import Areas, footnotes, origin, picked
-from nonignorable.output.plots._layers import SHOWN, Scale, Source, leading, scale, sources
+from nonignorable.output.plots._layers import Scale, Source, leading, scale, sources
 from nonignorable.output.plots._projection import Layout, lay_out
 
-_TITLES = {
-    "estimate": "estimates",
-    "uncertainty": "uncertainty",
-    "exceedance": "exceedance",
-    "tipping_point": "tipping points",
-}
 _BLANK: dict[str, Any] = {"facecolor": "#ededed", "hatch": "/////", "edgecolor": "#8c8c8c"}
 _PREDICTED: dict[str, Any] = {"facecolor": "none", "hatch": "...."}
-_MOST_DRAWN_AS_LINES = 30_000
+_MOST_DRAWN_AS_LINES = 15_000
 """Beyond this many corners, an SVG or a PDF is smaller with the map as an image."""
 
 
@@ -126,19 +121,6 @@ def map(
     return sheet.canvas.finish(_title(found, shows), notes, failed)
 
 
-def checked_shows(show: str | Sequence[str], threshold: Any) -> list[str]:
-    """What to map, refused if it cannot be."""
-    shows = [show] if isinstance(show, str) else list(dict.fromkeys(show))
-    for kind in shows or [""]:
-        if kind not in SHOWN:
-            raise ValueError(unknown("kind of map", kind, SHOWN))
-    if (threshold is None) == bool({"exceedance", "tipping_point"} & set(shows)):
-        raise ValueError(
-            "A threshold goes with a map of 'exceedance' or 'tipping_point': give both or neither."
-        )
-    return shows
-
-
 def _unsampled(source: Source) -> pd.Series:
     return source.table.get("unsampled", pd.Series(False, source.table.index))
 
@@ -148,7 +130,7 @@ def _when(source: Source) -> str:
 
 
 def _title(found: dict[str, Source], shows: list[str]) -> str:
-    *others, last = (_TITLES[kind] for kind in shows)
+    *others, last = (SHOWN[kind] for kind in shows)
     what = (f"{', '.join(others)} and {last}" if others else last).capitalize()
     first = next(iter(found.values()))
     if len(found) > 1:
