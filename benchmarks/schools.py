@@ -11,7 +11,7 @@ import os
 import time
 import warnings
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +21,7 @@ from scipy.special import expit
 import nonignorable as ni
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sample:
     """`population` has a row for each school, with its outcome as `y`. `truth` is by county."""
 
@@ -78,10 +78,17 @@ def by_meals(seed, outcome_effect=0.0):
 
 DESIGNS = {
     "districts": districts,
+    "districts_large": lambda seed: districts(seed, least=15),
     "districts_high": lambda seed: districts(seed, "high"),
     "meals": by_meals,
     "meals_and_outcome": lambda seed: by_meals(seed, outcome_effect=1.0),
 }
+
+
+@lru_cache(maxsize=1)
+def _shift(sample, seed):
+    return ni.fit("shift", sample.units, seed=seed)
+
 
 # A method takes a Sample and a seed. It returns a Fit, or a table by county with the columns
 # `mean` or `estimate`, `lower` and `upper`.
@@ -89,7 +96,8 @@ METHODS = {
     "weighted_direct": lambda sample, seed: ni.weighted_direct(sample.units),
     "direct": lambda sample, seed: ni.direct(sample.units),
     "ignorable": lambda sample, seed: ni.fit("ignorable", sample.units, seed=seed),
-    "shift": lambda sample, seed: ni.fit("shift", sample.units, seed=seed),
+    "shift": _shift,
+    "shift_population": lambda sample, seed: _shift(sample, seed).summary("p_population"),
     "shift_plain_counts": lambda sample, seed: ni.fit("shift", sample.units.counts(), seed=seed),
 }
 
@@ -109,17 +117,22 @@ def attempt(method, sample, seed):
     )
 
 
-def run(design, name, samples=100, folder=Path("build/schools"), method=None):
-    """Apply a method to the samples with seeds from 0, skipping those already in the folder."""
-    path = folder / f"{design}-{name}.csv"
+def run(design, names, samples, folder):
+    """Score methods on the samples with seeds from 0, skipping what the folder already holds."""
     folder.mkdir(parents=True, exist_ok=True)
-    done = set(pd.read_csv(path)["seed"]) if path.exists() else set()
-    for seed in sorted(set(range(samples)) - done):
-        rows = attempt(method or METHODS[name], DESIGNS[design](seed), seed)
-        text = rows.rename_axis("county").to_csv(header=not path.exists())
-        with path.open("a", encoding="utf-8") as file:
-            file.write(text)
-    return pd.read_csv(path).query("seed < @samples")
+    paths = {name: folder / f"{design}-{name}.csv" for name in names}
+    done = {name: set(pd.read_csv(p)["seed"]) if p.exists() else () for name, p in paths.items()}
+    for seed in range(samples):
+        wanted = [name for name in names if seed not in done[name]]
+        sample = DESIGNS[design](seed) if wanted else None
+        for name in wanted:
+            rows = attempt(METHODS[name], sample, seed).rename_axis("county")
+            text = rows.to_csv(header=not paths[name].exists())
+            with paths[name].open("a", encoding="utf-8") as file:
+                file.write(text)
+    found = {name: pd.read_csv(path) for name, path in paths.items()}
+    table = {name: scores(rows[rows["seed"] < samples]) for name, rows in found.items()}
+    return pd.DataFrame.from_dict(table, orient="index")
 
 
 def scores(rows):
@@ -145,10 +158,7 @@ def main():
     parser.add_argument("--samples", type=int, default=100)
     parser.add_argument("--folder", type=Path, default=Path("build/schools"))
     given = parser.parse_args()
-    table = {
-        name: scores(run(given.design, name, given.samples, given.folder)) for name in given.methods
-    }
-    print(pd.DataFrame.from_dict(table, orient="index").round(3).to_string())
+    print(run(given.design, given.methods, given.samples, given.folder).round(3).to_string())
 
 
 if __name__ == "__main__":

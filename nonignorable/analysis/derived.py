@@ -58,6 +58,7 @@ def aggregate(
     var
         The proportion, or `FayHerriot`'s mean, to combine.
         By default ``"p_population"`` if the fit has it, else ``"p"``.
+        A fit to effective counts takes ``"p"``, since it only infers the populations.
     weights
         Each area's size: a column, or a dict or Series by area. By default its population, else
         the sum of its survey weights, else its sample size. ``"p_sample"`` takes sample sizes,
@@ -74,7 +75,8 @@ def aggregate(
         ``areas``, their ``size``, what they were ``weighted_by``, and ``diagnostics_ok``.
     """
     check_fit(fit)
-    var = var or ("p_population" if "p_population" in fit.idata["posterior"] else "p")
+    finite = "p_population" in fit.idata["posterior"] and not isinstance(fit.data, EffectiveCounts)
+    var = var or ("p_population" if finite else "p")
     draws = AreaDraws.of(fit, var)
     values = draws.values
     if draws.variable.name != "area_mean" and (values.min() < 0 or values.max() > 1):

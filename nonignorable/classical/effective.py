@@ -10,17 +10,19 @@ from nonignorable.classical.variance import Means, Pieces
 from nonignorable.common.errors import DataError, DataWarning, warn
 from nonignorable.data import access, design
 from nonignorable.data.counts import Counts
-from nonignorable.data.effective import EXACT, PLAIN, SIZE, EffectiveCounts
+from nonignorable.data.effective import EXACT, FRACTION, PLAIN, SIZE, EffectiveCounts
 from nonignorable.data.units import Units
 
 _USED = {
     "weight": "weights",
     "stratum": "strata",
     "cluster": "clusters",
+    "fpc": "finite-population correction",
     "replicates": "replicate weights",
 }
 _GRAIN = 2.0**-32  # Sums of multiples of this are exact, so parts never exceed their whole.
 _MUCH_SHARED = 1.5
+_MUCH_SAMPLED = 0.1
 
 
 def effective_counts(units: Units) -> Counts:
@@ -75,6 +77,9 @@ def as_counts(
     columns: dict[str, Any] = {SIZE: np.bincount(design.domains(data), data.weight)}
     columns |= {EXACT + role: values for role, values in exact.items()}
     columns |= {PLAIN + role: getattr(plain, role) for role in exact}
+    if (fraction := _fraction(data, plain)) is not None:
+        columns[FRACTION] = fraction
+        notes.append(_on_population(data, fraction))
     for caution in cautions:
         warn(caution, DataWarning)
     counts = EffectiveCounts(table.assign(**_whole(exact), **columns), **options)
@@ -94,6 +99,20 @@ def _sampled(units: Units, plain: Counts, cautious: bool) -> tuple[np.ndarray, l
     if cautious and response.spread.any():
         size = np.minimum(size, smooth(units, response, pieces).sizes(response, pieces))
     return np.minimum(size, plain.sampled), _cautions(units, effect, answers, responded, pieces)
+
+
+def _fraction(units: Units, plain: Counts) -> np.ndarray | None:
+    """The share of each area that was sampled, by an fpc or by weights that count people."""
+    kept = np.ones(len(units), dtype=bool) if units.weight is None else units.weight > 0
+    stands_for = []
+    if (fractions := access.fractions(units)) is not None:
+        stands_for.append(kept / fractions.prod(axis=0))
+    if units.weight is not None and units.weight[kept].min() >= 1 and units.weight.max() > 1:
+        stands_for.append(units.weight)
+    if not stands_for:
+        return None
+    population = np.max([np.bincount(design.domains(units), each) for each in stands_for], axis=0)
+    return plain.sampled / np.maximum(population, 1)
 
 
 def _exact(units: Units, size: np.ndarray) -> dict[str, np.ndarray]:
@@ -161,7 +180,9 @@ def _area_covariates(units: Units, table: pd.DataFrame) -> pd.DataFrame:
             return False
         return bool((codes == codes[first[domain[:rows]]]).all())
 
-    free = [n for n in given if n not in (*table, SIZE) and not n.startswith((EXACT, PLAIN))]
+    free = [
+        n for n in given if n not in (*table, SIZE, FRACTION) and not n.startswith((EXACT, PLAIN))
+    ]
     kept = [name for name in free if steady(given[name], 1000) and steady(given[name], None)]
     return given[kept].iloc[first].set_axis(table.index)
 
@@ -174,6 +195,18 @@ def _summary(used: list[str], plain: Counts, counts: Counts) -> str:
         f"respondents count as {counts.responded.sum():,} from a simple random sample. For plain "
         "counts, use units.counts()."
     )
+
+
+def _on_population(units: Units, fraction: np.ndarray) -> str:
+    source = "the fpc implies" if access.fractions(units) is not None else "its weights add up to"
+    note = f"p_population takes an area to hold as many people as {source}."
+    if fraction.max() > _MUCH_SAMPLED:
+        note += (
+            f" If so, up to {fraction.max():.0%} of an area was sampled, and the share among its "
+            "actual people is p_population. The intervals for the underlying proportion, p, can "
+            "miss that share."
+        )
+    return note
 
 
 def _cautions(

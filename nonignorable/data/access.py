@@ -8,7 +8,7 @@ import pandas as pd
 from nonignorable.data import design
 from nonignorable.data.base import AreaTable
 from nonignorable.data.counts import Counts
-from nonignorable.data.effective import SIZE, EffectiveCounts
+from nonignorable.data.effective import FRACTION, SIZE, EffectiveCounts
 from nonignorable.data.estimates import Estimates
 from nonignorable.data.sampling import Replicates
 from nonignorable.data.units import Units
@@ -76,6 +76,13 @@ def sizes(counts: Counts) -> np.ndarray:
     if isinstance(counts, EffectiveCounts):
         return counts._frame[SIZE].to_numpy()
     return counts.sampled if counts.population is None else counts.population
+
+
+def sampled_share(counts: Counts) -> np.ndarray | None:
+    """The share of each row's population that was sampled, if that is known."""
+    if isinstance(counts, EffectiveCounts):
+        return counts._frame[FRACTION].to_numpy() if FRACTION in counts._frame else None
+    return None if counts.population is None else counts.sampled / np.maximum(counts.population, 1)
 
 
 def fractions(units: Units) -> np.ndarray | None:

@@ -8,7 +8,7 @@ import numpy as np
 from nonignorable.data.columns import read_only
 from nonignorable.data.counts import Counts
 
-SIZE = "design_size"
+SIZE, FRACTION = "design_size", "design_fraction"
 EXACT, PLAIN = "exact_", "plain_"
 
 
@@ -17,7 +17,8 @@ class EffectiveCounts(Counts):
 
     The counts are whole numbers. Columns of the table keep, for each, its value before rounding
     (``exact_positive``) and the number of records (``plain_positive``). ``design_size`` is the
-    area's sum of weights. Being columns, they are saved and subset with the rest.
+    area's sum of weights, and ``design_fraction`` the share of its population that was sampled,
+    if that is known. Being columns, they are saved and subset with the rest.
     """
 
     def _held(self, prefix: str) -> dict[str, np.ndarray]:
@@ -32,7 +33,10 @@ class EffectiveCounts(Counts):
 
     def _plain(self) -> Counts:
         frame = self._frame.assign(**self._held(PLAIN))
-        return Counts(frame.drop(columns=[SIZE, *self._versions()]), **self._options)
+        return Counts(
+            frame.drop(columns=[SIZE, FRACTION, *self._versions()], errors="ignore"),
+            **self._options,
+        )
 
     def _versions(self) -> list[str]:
         return [name for name in self._frame if name.startswith((EXACT, PLAIN))]

@@ -133,7 +133,11 @@ def test_cautious_intervals_take_fractions_of_a_positive():
 @pytest.mark.parametrize(
     ("change", "roles", "said"),
     [
-        ({"N": 1000}, {"fpc": "N"}, "does not use the finite-population correction"),
+        (
+            {"r1": lambda f: f["w"], "r2": lambda f: f["w"]},
+            {"weight": "w", "cluster": "cluster", "replicates": "r*", "replicate_method": "brr"},
+            "does not use the replicate weights",
+        ),
         ({"c": lambda f: f["area"]}, {"cluster": "c"}, "clustering cannot be estimated"),
         (
             {"area": lambda f: f.index % 10},

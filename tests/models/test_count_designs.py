@@ -50,6 +50,19 @@ def test_p_sample_is_the_weighted_share_that_full_response_would_give(fitted):
     assert (table["sd"] > 0).tolist() == [False] + [True] * 7
 
 
+def test_p_population_runs_from_p_to_p_sample_as_more_is_sampled():
+    def fit(**roles):
+        frame = FRAME.assign(N=roles.pop("clusters", 0), relative=FRAME["w"] / FRAME["w"].mean())
+        return ni.fit("ignorable", ni.Units(frame, cluster="cluster", **roles), seed=1)
+
+    census, sliver = fit(fpc="N", clusters=40), fit(fpc="N", clusters=10**9)
+    assert census.summary("p_population").equals(census.summary("p_sample"))
+    ends = [sliver.summary(var)[["lower", "upper"]].values for var in ("p", "p_population")]
+    assert ends[0] == pytest.approx(ends[1], abs=1e-3)
+    assert "100% of an area" in " ".join(census.notes) and "%" not in " ".join(sliver.notes)
+    assert "p_population" not in fit(weight="relative").idata["posterior"]
+
+
 def test_aggregates_count_areas_by_their_weights(fitted):
     row = ni.aggregate(fitted).iloc[0]
     assert row["total"] == pytest.approx(fitted.summary()["mean"] @ SIZES)

@@ -5,6 +5,7 @@ import xarray as xr
 
 from nonignorable.data import access
 from nonignorable.data.counts import Counts
+from nonignorable.data.effective import EffectiveCounts
 from nonignorable.models.base import BY_AREA
 
 
@@ -25,7 +26,15 @@ def draw_unseen(
     # An area with nobody sampled has no sample proportion; what a sample would show is p.
     share = np.where(counts.sampled > 0, in_sample / np.maximum(exact.sampled, 0.5), p)
     draws = {"nonrespondent_positive": hidden, "p_sample": share}
-    if counts.population is not None:
+    if isinstance(counts, EffectiveCounts):
+        if (seen := access.sampled_share(counts)) is not None:
+            # Those never sampled are clustered as the sample is, so they count for as little.
+            others = np.maximum(np.round(exact.sampled * (1 / np.where(seen, seen, 1) - 1)), 1)
+            rest = rng.binomial(others.astype(np.int64), p) / others
+            draws["p_population"] = np.where(
+                counts.sampled > 0, seen * share + (1 - seen) * rest, p
+            )
+    elif counts.population is not None:
         total = in_sample + rng.binomial(counts.population - counts.sampled, p)
         size = counts.population
         draws["p_population"] = np.where(size > 0, total / np.maximum(size, 1), p)
