@@ -13,6 +13,7 @@ from nonignorable.analysis.by_area import AreaDraws, check_fit
 from nonignorable.analysis.derived import ByArea, _regions, _sizes
 from nonignorable.common.errors import DataError, DataWarning, EstimateWarning, unknown, warn
 from nonignorable.common.threads import pieces
+from nonignorable.data import access
 from nonignorable.data.columns import label_list, label_text
 from nonignorable.data.counts import Counts
 from nonignorable.data.joining import join, positions
@@ -239,14 +240,17 @@ def _targets(
 def _limits(fit: Fit, name: str) -> np.ndarray:
     """By area, the least and the most that a proportion can be, given those who were seen."""
     data, areas = fit.data, len(fit.data.areas)
-    whole = {"p_population": "population", "p_sample": "sampled"}.get(name)
-    if not (whole and isinstance(data, Counts) and data.period is None):
+    if not (
+        name in ("p_population", "p_sample") and isinstance(data, Counts) and data.period is None
+    ):
         return np.array([np.zeros(areas), np.ones(areas)])
+    data = access.exact(data)
     seen, positive = data.responded, data.positive
     if data.followed_up is not None and data.followed_up_positive is not None:
         seen, positive = seen + data.followed_up, positive + data.followed_up_positive
-    size = np.maximum(getattr(data, whole), 1)
-    return np.array([positive / size, 1 - (seen - positive) / size])
+    sampled = access.sampled_share(data) if name == "p_population" else None
+    each = (1 if sampled is None else sampled) / np.maximum(data.sampled, 0.5)
+    return np.array([positive * each, 1 - (seen - positive) * each])
 
 
 def _moved(

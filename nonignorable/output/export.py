@@ -20,8 +20,6 @@ from nonignorable.common.version import __version__
 from nonignorable.data import access
 from nonignorable.data.boundaries import Boundaries, read_boundaries
 from nonignorable.data.columns import AreaColumns
-from nonignorable.inference.result import heading, remarks
-from nonignorable.models import traits
 from nonignorable.output import geographic
 
 if TYPE_CHECKING:
@@ -86,6 +84,9 @@ def export(
         table, about = pd.DataFrame(results), []
         columns = table.index.names[:1]
     elif hasattr(results, "idata") and hasattr(results, "summary"):
+        from nonignorable.inference.result import heading, remarks
+        from nonignorable.models import traits
+
         table, columns = results.summary(), access.options(results.data)["area"]
         about = [heading(results), repr(results.data), repr(results.diagnostics)]
         about += remarks(results)
