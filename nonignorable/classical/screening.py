@@ -9,6 +9,7 @@ from scipy.special import chdtrc, gammaln, logsumexp, stdtr
 from nonignorable.common.arguments import whole_number
 from nonignorable.data import access
 from nonignorable.data.bins import check_weighted, sort_into_bins
+from nonignorable.data.design import usable
 from nonignorable.data.units import Units
 
 _MOST_TABLES = 1_000_000
@@ -126,7 +127,7 @@ def screen_weights(
     >>> print(ni.screen_weights(ni.Units(records, weight="wt")).loc["N", "fisher_p"].round(4))
     0.0286
     """
-    check_weighted(units, "screen_weights")
+    units = usable(check_weighted(units, "screen_weights"), "screen_weights", ("weight",))
     assert units.weight is not None
     counts = sort_into_bins(units, whole_number("bins", bins, 2), common=not by_area).counts
     index, codes = units.areas, access.codes(units)
