@@ -55,6 +55,7 @@ _NAMES = {
     "hyperparameter_grid": "analysis.priors",
     "prior_sensitivity": "analysis.priors",
     "Score": "analysis.scores",
+    "for_arviz": "analysis.groups",
     "loo": "analysis.scores",
     "waic": "analysis.scores",
     "compare": "analysis.comparison",

@@ -148,7 +148,7 @@ def prior_sensitivity(fit: Fit, var: str = "p", *, threshold: float = 0.05) -> p
     if var not in posterior.data_vars:
         raise ValueError(unknown("variable", var, posterior.data_vars))
     variable = posterior[var].transpose("chain", "draw", ...)
-    priors = {name: _log_prior(fit.model.priors[name], posterior[name]) for name in sampled}
+    priors = {name: log_prior(fit.model.priors[name], posterior[name]) for name in sampled}
     each = pd.DataFrame({name: _scaled(variable, logs) for name, logs in priors.items()})
     prior = _scaled(variable, np.sum(list(priors.values()), axis=0))
     likelihood = _scaled(variable, _log_likelihood(fit))
@@ -166,7 +166,8 @@ def prior_sensitivity(fit: Fit, var: str = "p", *, threshold: float = 0.05) -> p
     return pd.DataFrame(columns, index=index_of(fit, variable))
 
 
-def _log_prior(prior: Prior, draws: xr.DataArray) -> np.ndarray:
+def log_prior(prior: Prior, draws: xr.DataArray) -> np.ndarray:
+    """The log density of a hyperparameter's prior, by chain and draw."""
     with pm.Model(model=None):
         variable = prior.variable("prior")
     logs = pm.logp(variable, draws.values).eval(mode="FAST_COMPILE")

@@ -8,14 +8,16 @@ from typer import Argument
 
 
 def command(name: Annotated[str | None, Argument(help="Show one model in full.")] = None) -> None:
-    """List the models, and what each assumes about the people missed."""
+    """List the models, what each assumes about the people missed, and whose it is."""
     from nonignorable.models import registry
 
     for known in [name] if name else registry.names():
         kind = registry.get(known)
         summary = (kind.__doc__ or "").strip().splitlines()[0]
         print(kind.name)
-        for text in (summary, f"Assumes: {kind.assumption}"):
+        labels = {"assumption": "Assumes", "source": "From", "use": "Use"}
+        given = {label: getattr(kind, attribute, "") for attribute, label in labels.items()}
+        for text in (summary, *(f"{label}: {text}" for label, text in given.items() if text)):
             print(textwrap.fill(text, 80, initial_indent="  ", subsequent_indent="  "))
         if name:
             for field in fields(kind):

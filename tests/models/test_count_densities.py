@@ -91,7 +91,7 @@ def test_expansion_gives_all_possible_tables_a_total_chance_of_one(pi_shapes, nu
 def declared_prior():
     """The log density that the declared model gives one area's two response rates."""
     model = ni.models.Expansion().build(as_counts([[0, 0, 0]]))
-    terms = [model["response_negative"], model["response_positive"], model["gamma_prior"]]
+    terms = [model["response_negative"], model["response_positive"]]
     density = Density(model)
     compiled = density.batched([model.logp(terms, jacobian=False)])
 

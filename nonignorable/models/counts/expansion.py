@@ -1,4 +1,4 @@
-"""Nandram and Choi's expansion model: nonignorable, but centred on ignorable."""
+"""Nandram and Choi's expansion model: nonignorable, and expanded about ignorable."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,7 +21,7 @@ _ONE_AREA = np.zeros((1, 3))
 
 @dataclass(frozen=True)
 class Expansion(CountModel):
-    """Positives respond gamma times as often as negatives, with gamma centred on one.
+    """Positives respond gamma times as often as negatives, with gamma near or below one.
 
     In each area, with each beta given by its mean and concentration::
 
@@ -34,7 +34,9 @@ class Expansion(CountModel):
     ``gamma_concentration``. The truncation's normaliser depends on the hyperparameters and enters
     once for each area. ``fit.summary("gamma")`` includes Pr(gamma < 1).
 
-    Positives may respond more or less often than negatives in an area, but not on average.
+    Positives probably respond less often than negatives. Gamma(nu, nu) has mean 1, but the
+    truncation cuts off only its high values, so gamma's mean is below 1 (0.69 under the default
+    priors) and p tends to lie above the respondents' share, whichever outcome is called positive.
 
     Parameters
     ----------
@@ -56,8 +58,11 @@ class Expansion(CountModel):
 
     name = "expansion"
     assumption = (
-        "Positives may respond more or less often than negatives in an area, but not on average."
+        "Positives probably respond less often than negatives, which tends to raise the estimates: "
+        "the ratio of their rates varies about one, but is cut off where a rate would pass 100%."
     )
+    source = "Nandram and Choi, Bayes empirical Bayes estimation under nonignorable nonresponse"
+    use = "To follow that paper, knowing that its prior leans towards higher estimates."
 
     _betas = ("p", "response_negative")
     _kernel = "along_ridge"
@@ -72,14 +77,11 @@ class Expansion(CountModel):
         model, (a, b, c, d, nu) = self._begin(self.prepare(data))
         with model:
             p = pm.Beta("p", a, b, dims="area")
-            # The truncated prior is the product of these two densities and the potential. Forward
-            # sampling cannot see a potential, so the two variables draw from that whole product.
-            pi = _rate("response_negative", c, d, nu, logp=_beta_logp, random=_draw_pi)
-            phi = _rate("response_positive", pi, nu, logp=_flat_logp, random=_draw_phi)
-            gamma = pm.Deterministic("gamma", phi / pi, dims="area")
-            kept = op.differenced(marginals.expansion_normaliser, pt.stack([c, d, nu]), _ONE_AREA)
-            jacobian = -pt.log(pi)
-            pm.Potential("gamma_prior", _gamma_logp(gamma, nu) + jacobian - kept[0], dims="area")
+            # The joint prior is the product of these two densities. The second holds the gamma
+            # density, the Jacobian and the normaliser: forward sampling cannot see a potential.
+            pi = _rate("response_negative", "TiltedBeta", (c, d, nu), _beta_logp, _draw_pi)
+            phi = _rate("response_positive", "TruncatedGamma", (pi, c, d, nu), _phi_logp, _draw_phi)
+            pm.Deterministic("gamma", phi / pi, dims="area")
             self._observe(model, p, phi, pi)
         return model
 
@@ -103,6 +105,15 @@ class Expansion(CountModel):
         if var == "gamma":
             table["prob_below_one"] = (posterior["gamma"] < 1).mean(("chain", "draw")).values
         return table
+
+    def notes(self, data: Any, posterior: xr.Dataset) -> list[str]:
+        lean = (
+            f"In this fit positives respond {float(posterior['gamma'].mean()):.2f} times as often "
+            "as negatives, on average over the areas. The prior leans below 1, since it cuts off "
+            "only high ratios. That tends to raise the estimates, whichever outcome is called "
+            "positive."
+        )
+        return [*super().notes(data, posterior), lean]
 
     def _moment_start(self, data: Any) -> dict[str, float]:
         # A gamma that varied as much as the response rates do would have this concentration.
@@ -138,11 +149,13 @@ def _gamma_logp(gamma: Any, nu: Any) -> Any:
     return scale + nu * (pt.log(gamma) - (gamma - 1)) - pt.log(gamma)
 
 
-def _rate(name: str, *parameters: Any, **functions: Any) -> Any:
+def _rate(name: str, shown_as: str, parameters: Any, logp: Any, random: Any) -> Any:
     return pm.CustomDist(
         name,
         *parameters,
-        **functions,
+        logp=logp,
+        random=random,
+        class_name=shown_as,
         support_point=lambda variable, size, *_: pt.full(size, 0.8),
         default_transform=pm.distributions.transforms.logodds,
         dims="area",
@@ -153,8 +166,11 @@ def _beta_logp(pi: Any, c: Any, d: Any, nu: Any) -> Any:
     return pm.logp(pm.Beta.dist(c, d), pi)
 
 
-def _flat_logp(phi: Any, pi: Any, nu: Any) -> Any:
-    return pt.switch((phi >= 0) & (phi <= 1), 0.0, -np.inf)
+def _phi_logp(phi: Any, pi: Any, c: Any, d: Any, nu: Any) -> Any:
+    shapes = pt.stack([c, d, nu]).ravel()
+    kept = op.differenced(marginals.expansion_normaliser, shapes, _ONE_AREA)[0]
+    jacobian = -pt.log(pi)
+    return pt.switch((phi >= 0) & (phi <= 1), _gamma_logp(phi / pi, nu) + jacobian - kept, -np.inf)
 
 
 def _draw_truncated(c: Any, d: Any, nu: Any, rng: Any, size: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -167,9 +183,9 @@ def _draw_truncated(c: Any, d: Any, nu: Any, rng: Any, size: Any) -> tuple[np.nd
 
 
 def _draw_pi(c: Any, d: Any, nu: Any, rng: Any, size: Any) -> np.ndarray:
-    return _draw_truncated(c, d, nu, rng, size)[0]
+    return np.maximum(_draw_truncated(c, d, nu, rng, size)[0], 1e-250)  # Gamma is phi / pi.
 
 
-def _draw_phi(pi: Any, nu: Any, rng: Any, size: Any) -> np.ndarray:
+def _draw_phi(pi: Any, c: Any, d: Any, nu: Any, rng: Any, size: Any) -> np.ndarray:
     kept = gammainc(nu, nu / np.maximum(pi, 1e-250))
     return np.minimum(pi * gammaincinv(nu, kept * rng.random(size)) / nu, 1.0)

@@ -42,6 +42,8 @@ class Ignorable(CountModel):
 
     name = "ignorable"
     assumption = "Within an area, those who did not respond are like those who did."
+    source = "Nandram and Choi's expansion model, with gamma = 1"
+    use = "As a baseline, or when there is good reason to think nonresponse harmless."
 
     _betas = ("p", "response")
     _kernel = "ignorable"

@@ -53,6 +53,8 @@ class Stasny(CountModel):
         "Positives and negatives may respond at different rates, and each rate is similar "
         "across areas."
     )
+    source = "Stasny (1991), as set out by Omar and Augustin (2019)"
+    use = "To follow those papers, knowing that the hierarchy alone decides the correction."
 
     _betas = _AREA_VARIABLES
     _kernel = "stasny"
