@@ -54,7 +54,9 @@ def analyse(matrix: sparse.csr_array) -> tuple[Pattern, np.ndarray]:
 
 
 @fast_kernel
-def _factor(added: Any, entries: Any, starts: Any, rows: Any, firsts: Any, updates: Any) -> Any:
+def factor_kernel(
+    added: Any, entries: Any, starts: Any, rows: Any, firsts: Any, updates: Any
+) -> Any:
     lower, work = np.empty(len(entries)), np.empty(len(added))
     for column in range(len(added)):
         start, end = starts[column], starts[column + 1]
@@ -73,7 +75,7 @@ def _factor(added: Any, entries: Any, starts: Any, rows: Any, firsts: Any, updat
 
 @fast_kernel
 def _unfactor(cotangent: Any, lower: Any, starts: Any, rows: Any, firsts: Any, updates: Any) -> Any:
-    """`_factor` in reverse: the gradient in the diagonal that was added."""
+    """`factor_kernel` in reverse: the gradient in the diagonal that was added."""
     slopes, work, found = cotangent.copy(), np.empty(len(starts) - 1), np.empty(len(starts) - 1)
     for column in range(len(work) - 1, -1, -1):
         start, end = starts[column], starts[column + 1]
@@ -94,7 +96,7 @@ def _unfactor(cotangent: Any, lower: Any, starts: Any, rows: Any, firsts: Any, u
 
 
 @kernel
-def _solve(lower: Any, right: Any, starts: Any, rows: Any, transposed: bool) -> Any:
+def solve_kernel(lower: Any, right: Any, starts: Any, rows: Any, transposed: bool) -> Any:
     found = right.copy()
     if transposed:
         for column in range(len(found) - 1, -1, -1):
@@ -124,7 +126,7 @@ def _outer(left: Any, right: Any, starts: Any, rows: Any) -> Any:
 
 
 @kernel
-def _totals(values: Any, groups: Any) -> Any:
+def totals_kernel(values: Any, groups: Any) -> Any:
     sums, found = np.zeros(len(values)), np.empty(len(values))
     for at in range(len(values)):
         sums[groups[at]] += values[at]
@@ -156,17 +158,17 @@ def _totals_slopes(op: Kernel, inputs: Any, outputs: Any, cotangent: Any) -> lis
 
 def factor(entries: Any, added: Any, pattern: Pattern) -> Any:
     """The entries of L, where L L' is the matrix with `added` on its diagonal."""
-    return _call(_factor, [added, entries, *pattern], 1, _factor_slopes)
+    return _call(factor_kernel, [added, entries, *pattern], 1, _factor_slopes)
 
 
 def solve(lower: Any, right: Any, pattern: Any, transposed: bool = False) -> Any:
     """The x for which L x, or else L' x, equals `right`."""
-    return _call(_solve, [lower, right, *pattern[:2]], 2, _solve_slopes, transposed)
+    return _call(solve_kernel, [lower, right, *pattern[:2]], 2, _solve_slopes, transposed)
 
 
 def totals(values: Any, groups: Any) -> Any:
     """For each value, the sum over its group."""
-    return _call(_totals, [values, groups], 1, _totals_slopes)
+    return _call(totals_kernel, [values, groups], 1, _totals_slopes)
 
 
 def half_log_determinant(lower: Any, pattern: Pattern) -> Any:

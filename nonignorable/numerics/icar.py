@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from nonignorable.numerics import cholesky
 from nonignorable.numerics.cholesky import Pattern, half_log_determinant, solve, totals
 
-_JITTER = 1e-9  # Lets a component without data be factorised. The constraint removes its effect.
+JITTER = 1e-9  # Lets a component without data be factorised. The constraint removes its effect.
 
 
 class Graph(NamedTuple):
@@ -128,7 +128,7 @@ class Conditional:
 
     def __init__(self, graph: Graph, pull: Any, precision: Any) -> None:
         self._graph = graph
-        self._lower = cholesky.factor(graph.entries, precision + _JITTER, graph.pattern)
+        self._lower = cholesky.factor(graph.entries, precision + JITTER, graph.pattern)
         self._unit, length = graph.unit(solve(self._lower, graph.tied, graph.pattern))
         whitened = solve(self._lower, pull, graph.pattern)
         self._centre = whitened - self._unit * totals(self._unit * whitened, graph.component)
@@ -140,7 +140,3 @@ class Conditional:
         """Turn a standard normal value for each free node into a draw."""
         whitened = self._centre + self._graph.spread(standard, self._unit)
         return solve(self._lower, whitened, self._graph.pattern, transposed=True)
-
-    def log_evidence(self) -> Any:
-        """The log of the likelihood's mean over the field's prior."""
-        return (self._graph.log_determinant + (self._centre**2).sum()) / 2 + self.log_jacobian

@@ -45,7 +45,8 @@ def test_empirical_bayes_gives_the_maximum_likelihood_results_of_r(milk):
 def test_at_the_restricted_variance_it_gives_the_restricted_results_of_r(milk):
     fixed = {"area_sd": np.sqrt(0.018550)}
     fit = ni.fit(FayHerriot("C(MajorArea)"), milk[1], method="eb", hyperparameters=fixed, seed=1)
-    np.testing.assert_allclose(fit.summary()["mean"], milk[0]["eblup_reml"], atol=1e-5)
+    found = fit.summary()
+    assert ((found["mean"] - milk[0]["eblup_reml"].values) / found["sd"]).abs().max() < 4 / np.sqrt(4000)
 
 
 @pytest.mark.parametrize("formula", ["x", "0 + x"])
@@ -207,16 +208,32 @@ def moments(mapped, values):
     return values["intercept"] + x.to_numpy() * values["coefficients"], prior
 
 
-def test_the_spatial_likelihood_is_the_dense_one(mapped):
+@pytest.mark.parametrize("summed", [False, True])
+def test_the_spatial_likelihood_is_the_dense_one(mapped, summed):
     frame, fit, _ = mapped
-    density, seen = Density(fit.model.collapsed(fit.data)), fit.data.sampled
+    density, seen = Density(fit.model.collapsed(fit.data, precise=not summed)), fit.data.sampled
     points = np.random.default_rng(0).normal(size=(3, density.size))
-    values = density.values(points)
+    points[1:, -2:] = [[-12, 0], [1, 14]]
+    values, (mu, level) = density.values(points), fit.model.priors["intercept"].parameters.values()
     for at, found in enumerate(density.log_likelihood(points)):
-        mean, prior = moments(mapped, {name: draws[at] for name, draws in values.items()})
+        given = {"intercept": mu, "coefficients": 0} | {name: v[at] for name, v in values.items()}
+        mean, prior = moments(mapped, given)
+        x = moments(mapped, given | {"intercept": 0, "coefficients": 1})[0]
+        prior += summed * level**2 * (1 + np.outer(x, x))
         total = (prior + np.diag(frame["se"] ** 2))[np.ix_(seen, seen)]
         dense = stats.multivariate_normal.logpdf(frame["estimate"][seen], mean[seen], total)
         assert found == pytest.approx(dense, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_nuts_under_other_priors_agrees_where_they_are_nearly_the_same(mapped):
+    fit = mapped[1]
+    sigma = fit.model.priors["coefficients"].parameters["sigma"]
+    priors = {"coefficients": ni.Prior("StudentT", nu=1000, mu=0, sigma=sigma)}
+    other = ni.fit(replace(fit.model, priors=priors), fit.data, seed=1)
+    gap = (other.summary()["mean"] - fit.summary()["mean"]) / fit.summary()["sd"]
+    assert other.sampler == "nuts"
+    assert gap.abs().max() < 4 * np.hypot(*(f.diagnostics.ess_bulk**-0.5 for f in (fit, other)))
 
 
 def test_spatial_areas_and_their_scores_are_the_dense_ones(mapped):

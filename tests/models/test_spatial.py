@@ -52,7 +52,7 @@ def test_the_prior_has_the_dense_covariance_and_density():
 
 
 @pytest.mark.parametrize(("sd", "share"), [(0.7, 0.6), (1e-5, 0.5), (3.0, 1 - 1e-9), (1.0, 1e-9)])
-def test_the_conditional_and_the_evidence_are_the_dense_ones(sd, share):
+def test_the_conditional_is_the_dense_one(sd, share):
     given = FIELD.conditional(sd, share, PRECISION * SEEN, PRECISION)
     total = effects_covariance(sd, share) + np.diag(1 / PRECISION)
     cross = sd * np.sqrt(share) * COVARIANCE[:, PLACES]
@@ -61,9 +61,6 @@ def test_the_conditional_and_the_evidence_are_the_dense_ones(sd, share):
     np.testing.assert_allclose(mean, cross @ np.linalg.solve(total, SEEN), atol=1e-6)
     left = COVARIANCE - cross @ np.linalg.solve(total, cross.T)
     np.testing.assert_allclose(root.T @ root, left, atol=1e-6)
-    flat = stats.norm.logpdf(SEEN, 0, np.sqrt(sd**2 * (1 - share) + 1 / PRECISION)).sum()
-    whole = stats.multivariate_normal(cov=total).logpdf(SEEN)
-    assert flat + given.log_evidence() == pytest.approx(whole, abs=1e-6)
 
 
 def test_the_share_has_the_penalised_complexity_prior_of_the_eigenvalues():

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
 
 from nonignorable.common.errors import DataError, unknown
@@ -18,8 +19,6 @@ from nonignorable.models.estimates.problem import UNINFORMED, Problem
 from nonignorable.models.estimates.scales import SCALES
 from nonignorable.models.parts import spatial
 from nonignorable.models.priors import Prior
-
-_MOST_FOR_METROPOLIS = 8
 
 
 @dataclass(frozen=True)
@@ -143,7 +142,8 @@ class FayHerriot(CollapsibleModel):
             transformed = pm.Normal(
                 "transformed", problem.fitted(model) + centre, scale, dims="area"
             )
-            pm.Normal("estimate", transformed[problem.seen], model["se"], **problem.observed(model))
+            sampled = transformed[pytensor.shared(problem.working.places)]
+            pm.Normal("estimate", sampled, model["se"], **problem.observed(model))
             mean = problem.scale.back(transformed)
             if problem.rate is not None:
                 shift = model["shift"] if problem.stated is None else problem.stated
@@ -153,7 +153,7 @@ class FayHerriot(CollapsibleModel):
         return model
 
     def collapsed(self, data: Any, *, precise: bool = False) -> pm.Model:
-        return marginal.declare(Problem(self, data))
+        return marginal.declare(Problem(self, data), keep_regression=precise)
 
     def restore(self, data: Any, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
         return marginal.restore(Problem(self, data), posterior, rng)
@@ -182,10 +182,12 @@ class FayHerriot(CollapsibleModel):
 
     def _fitting(self, data: Any) -> Fitting:
         problem = Problem(self, data)
-        few = problem.matrix.shape[1] + 1 + bool(problem.field) <= _MOST_FOR_METROPOLIS
-        sampler = "metropolis" if few else "nuts"
+        normal = marginal.summed_out(problem)
         return Fitting(
-            sampler=sampler, collapses=True, uninformed=UNINFORMED, start=problem.start()
+            sampler="metropolis" if normal.keys() == problem.columns.keys() else "nuts",
+            collapses=True,
+            uninformed=(*UNINFORMED, *normal),
+            start=problem.start(),
         )
 
     def _scores(self) -> str:

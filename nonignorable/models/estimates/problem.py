@@ -1,11 +1,12 @@
 """A `FayHerriot` together with its data: what its declaration and its closed forms both read."""
 
+from collections.abc import Collection
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 
@@ -23,24 +24,39 @@ UNINFORMED = ("shift", "deviation_sd")
 """No estimate says anything of these."""
 
 
+# Every step of a fit asks for these again.
+_working = lru_cache(2)(Working.of)
+
+
+@lru_cache(2)
+def _field(neighbours: Any, data: Any) -> Field:
+    return Field(neighbours, data.areas)
+
+
+@lru_cache(2)
+def _covariates(formula: str, data: Any) -> tuple[np.ndarray, list[str], np.ndarray]:
+    design = Design(formula, Rows(access.frame(data), access.options(data)["area"]))
+    level = int(design.names[0] == "Intercept")
+    raw, names = design.matrix[:, level:], design.names[level:]
+    if design.columns and not names:
+        raise DataError(f"Nothing in {formula!r} differs between areas. Use formula='1'.")
+    centred = raw - level * raw.mean(axis=0)
+    scales = np.where(np.isin(raw, (0, 1)).all(axis=0), 1.0, np.sqrt((centred**2).mean(0)))
+    return np.column_stack([design.matrix[:, :level], centred / scales]), names, scales
+
+
 class Problem:
     """The model, with the options that it leaves to the data settled, and the data on its scale."""
 
     def __init__(self, model: Any, data: Any) -> None:
         self.data = data = model.prepare(data)
         self.scale = SCALES[model.transform]
-        self.working = Working.of(data, model.transform, model.smooth)
-        self.seen = pytensor.shared(self.working.places)
-        self.field = Field(model.neighbours, data.areas) if model.neighbours else None
-        design = Design(model.formula, Rows(access.frame(data), access.options(data)["area"]))
-        level = int(design.names[0] == "Intercept")
-        raw, self.names = design.matrix[:, level:], design.names[level:]
-        if design.columns and not self.names:
-            raise DataError(f"Nothing in {model.formula!r} differs between areas. Use formula='1'.")
-        centred = raw - level * raw.mean(axis=0)
-        self.scales = np.where(np.isin(raw, (0, 1)).all(axis=0), 1.0, np.sqrt((centred**2).mean(0)))
-        self.matrix = np.column_stack([design.matrix[:, :level], centred / self.scales])
-        self.level = level
+        self.working = _working(data, model.transform, model.smooth)
+        self.field = _field(model.neighbours, data) if model.neighbours else None
+        self.matrix, self.names, self.scales = _covariates(model.formula, data)
+        self.level = self.matrix.shape[1] - len(self.names)
+        columns = {"intercept": slice(self.level), "coefficients": slice(self.level, None)}
+        self.columns = {name: at for name, at in columns.items() if name in model.priors}
 
         if data.response_rate is None and not model.ignorable:
             if model.shift is not None or model.priors.chosen.keys() & {*UNINFORMED}:
@@ -73,11 +89,13 @@ class Problem:
         sd = max(sd, self.model.scale[1] / 10) / 2
         return {"intercept": found[0], "coefficients": found[self.level :], "area_sd": sd}
 
-    def begin(self, *, informed_only: bool = False) -> pm.Model:
-        """A PyMC model that holds the data and the hyperparameters."""
+    def begin(self, left_out: Collection[str] = ()) -> pm.Model:
+        """A PyMC model that holds the data and the hyperparameters, but for any `left_out`."""
         areas, working = coordinate(self.data.areas), self.working
-        coords = {"area": areas, self._rows: areas[working.places]}
-        with pm.Model(coords=coords | ({"covariate": self.names} if self.names else {})) as model:
+        coords: dict[str, Any] = {"area": areas, self._rows: areas[working.places]}
+        coords |= {"covariate": self.names} if self.names else {}
+        coords |= {"map_area": coordinate(self.model.neighbours.areas)} if self.field else {}
+        with pm.Model(coords=coords) as model:
             pm.Data("observed_estimate", working.value, dims=self._rows)
             pm.Data("se", np.sqrt(working.variance), dims=self._rows)
             if self.names:
@@ -85,10 +103,11 @@ class Problem:
             if self.rate is not None:
                 pm.Data("response_rate", self.rate, dims="area")
             for name, prior in self.model.priors.items():
-                if informed_only and name in UNINFORMED:
-                    pm.Data(name, 0.0)  # A place for a fixed value. The likelihood ignores it.
+                dims = "covariate" if name == "coefficients" else None
+                if name in left_out:  # Infinite unless `fit` fixes its value.
+                    pm.Data(name, np.full(len(self.names) if dims else (), np.inf), dims=dims)
                 else:
-                    in_own_units(prior, name, "covariate" if name == "coefficients" else None)
+                    in_own_units(prior, name, dims)
         return model
 
     @property

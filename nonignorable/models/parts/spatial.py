@@ -82,7 +82,7 @@ class Field:
 
     def __init__(self, neighbours: Neighbours, areas: pd.Index) -> None:
         self._neighbours, self._graph = neighbours, graph_of(neighbours)
-        places = locate(neighbours, areas)
+        self.places = places = locate(neighbours, areas)
         rows, present = np.zeros(len(neighbours), dtype=np.int64), np.zeros(len(neighbours))
         rows[places], present[places] = np.arange(len(places)), 1
         self._join = places, rows, present
@@ -120,9 +120,9 @@ class Field:
         nothing = np.zeros(len(self._neighbours))
         return Conditional(self._graph, nothing, nothing)
 
-    def draw(self, rng: np.random.Generator, given: Conditional | None = None) -> np.ndarray:
-        """Draw the field from its prior, or from a `conditional`."""
-        return (given or self._prior()).field(rng.standard_normal(len(self._graph.free)))
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw the field from its prior."""
+        return self._prior().field(rng.standard_normal(len(self._graph.free)))
 
     def conditional(self, area_sd: Any, share: Any, pull: Any, precision: Any) -> Conditional:
         """The field, given a log likelihood ``pull * x - precision * x**2 / 2`` of each effect."""
