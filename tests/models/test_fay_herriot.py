@@ -46,7 +46,9 @@ def test_at_the_restricted_variance_it_gives_the_restricted_results_of_r(milk):
     fixed = {"area_sd": np.sqrt(0.018550)}
     fit = ni.fit(FayHerriot("C(MajorArea)"), milk[1], method="eb", hyperparameters=fixed, seed=1)
     found = fit.summary()
-    assert ((found["mean"] - milk[0]["eblup_reml"].values) / found["sd"]).abs().max() < 4 / np.sqrt(4000)
+    assert ((found["mean"] - milk[0]["eblup_reml"].values) / found["sd"]).abs().max() < 4 / np.sqrt(
+        4000
+    )
 
 
 @pytest.mark.parametrize("formula", ["x", "0 + x"])

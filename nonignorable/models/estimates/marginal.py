@@ -55,7 +55,7 @@ def declare(problem: Problem, keep_regression: bool) -> pm.Model:
             mean, sd = (pytensor.shared(np.array(v)) for v in normal.get(name, (0.0, 0.0)))
             means.append(pt.switch(pt.isinf(given), mean, given) if name in normal else given)
             spreads.append(pt.isinf(given) * sd if name in normal else zeros)
-        odds = pt.logit(model["spatial_share"]) if problem.field else pt.zeros(())
+        odds = pm.math.logit(model["spatial_share"]) if problem.field else pt.zeros(())
         setting = pt.stack([pt.log(model["area_sd"] / unit), odds])
         setting = pt.concatenate([setting, pt.concatenate(means) / unit])
 

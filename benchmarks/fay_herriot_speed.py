@@ -1,0 +1,75 @@
+"""FayHerriot beside the same model written directly in PyMC, on the milk data.
+
+    NONIGNORABLE_DATA=folder python benchmarks/fay_herriot_speed.py
+
+Times are processor seconds on one core, and leave out compiling on both sides. The library's are
+of a whole fit, with its diagnostics and log likelihood. PyMC's are of nutpie's sampling alone.
+"""
+
+import os
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import nutpie
+import pandas as pd
+import pymc as pm
+from arviz_stats.base import array_stats
+
+import nonignorable as ni
+
+SEEDS = range(2, 7)
+
+
+def direct(milk, priors, centred):
+    """The library's priors, with the area effects centred or not."""
+    x = pd.get_dummies(milk["MajorArea"], drop_first=True).to_numpy(dtype=float)
+    with pm.Model() as model:
+        mean = pm.Normal("intercept", **priors["intercept"].parameters)
+        slopes = pm.Normal("slopes", **priors["coefficients"].parameters, shape=x.shape[1])
+        mean = mean + (x - x.mean(axis=0)) @ slopes
+        sd = pm.HalfNormal("sd", **priors["area_sd"].parameters)
+        if centred:
+            areas = pm.Normal("area_mean", mean, sd)
+        else:
+            areas = pm.Deterministic("area_mean", mean + sd * pm.Normal("z", shape=len(x)))
+        pm.Normal("estimate", areas, milk["SD"].to_numpy(), observed=milk["yi"].to_numpy())
+    return nutpie.compile_pymc_model(model)
+
+
+def measure(run):
+    """The least bulk ESS of any area, the seconds, and the means."""
+    started = time.process_time()
+    draws = np.moveaxis(run()["posterior"]["area_mean"].values, -1, 0)
+    seconds = time.process_time() - started
+    return array_stats.ess(draws, method="bulk").min(), seconds, draws.mean(axis=(1, 2))
+
+
+def main():
+    milk = pd.read_csv(Path(os.environ["NONIGNORABLE_DATA"]) / "milk.csv")
+    model = ni.models.FayHerriot("C(MajorArea)")
+
+    def library(seed):
+        return ni.fit(model, ni.Estimates(milk, "SmallArea", "yi", se="SD"), seed=seed, cores=1)
+
+    priors, options = library(1).model.priors, {"chains": 4, "cores": 1, "progress_bar": False}
+    runs = {"library": lambda seed: library(seed).idata}
+    for name, centred in (("PyMC, centred", True), ("PyMC, not centred", False)):
+        runs[name] = partial(nutpie.sample, direct(milk, priors, centred), **options)
+    # Taking turns lets any other load on the machine fall on all alike.
+    found = [
+        {name: measure(partial(run, seed=seed)) for name, run in runs.items()} for seed in SEEDS
+    ]
+    rows = {}
+    for name in runs:
+        ess, seconds, means = map(np.array, zip(*(each[name] for each in found), strict=True))
+        gap = np.abs(means.mean(axis=0) - np.mean([e["library"][2] for e in found], axis=0)).max()
+        rows[name] = np.median(ess), np.median(seconds), np.median(ess / seconds), gap
+    table = pd.DataFrame(rows, index=["ESS", "seconds", "ESS/s", "largest gap in a mean"]).T
+    print(table.round(4).to_string())
+    print(f"Ratio to the faster PyMC form: {table['ESS/s'].iloc[0] / table['ESS/s'][1:].max():.1f}")
+
+
+if __name__ == "__main__":
+    main()
