@@ -160,3 +160,13 @@ def test_it_is_saved_and_the_model_is_checked_on_its_own_draws(fit, tmp_path):
 def test_bad_input_is_explained(means, total, options, words):
     with pytest.raises(ValueError, match=words):
         ni.benchmark(means, total, **options)
+
+
+@pytest.mark.parametrize(("transform", "move"), [(None, np.subtract), ("log", np.divide)])
+def test_fay_herriot_means_add_up_by_population(transform, move):
+    frame = {"area": list("abcd"), "estimate": [20, 25, 31, 24], "se": 2, "N": [10, 20, 30, 40]}
+    model = ni.models.FayHerriot(**{"transform": transform} if transform else {})
+    fit = ni.fit(model, ni.Estimates(frame, se="se", population="N"), method="eb", seed=1)
+    moved = draws(ni.benchmark(fit, 26), "area_mean")
+    np.testing.assert_allclose(moved @ [0.1, 0.2, 0.3, 0.4], 26)
+    assert np.ptp(move(moved, draws(fit, "area_mean")), axis=1).max() < 1e-9

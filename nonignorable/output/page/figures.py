@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from functools import partial
 
 import matplotlib.style
 from matplotlib.figure import Figure
+from PIL import Image as Pixels
 
 from nonignorable.data.boundaries import Boundaries
 from nonignorable.data.units import Units
@@ -23,6 +25,7 @@ _STYLE = {
     "svg.hashsalt": "nonignorable",
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
 }
+_PIXELS = re.compile(rb'(?<=xlink:href="data:image/png;base64,)[^"]+')
 
 
 @dataclass(frozen=True)
@@ -67,11 +70,21 @@ def draw(found: Findings, boundaries: Boundaries | None) -> dict[str, Image]:
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         warnings.filterwarnings("ignore", "Matplotlib currently does not support")
         warnings.filterwarnings("ignore", "DIAGNOSTICS FAILED")  # The page and the figure say so.
-        return {name: _image(make()) for name, make in wanted.items()}
+        return {name: _image(make(), name.startswith("map")) for name, make in wanted.items()}
 
 
-def _image(figure: Figure) -> Image:
+def _image(figure: Figure, shrink: bool) -> Image:
     image = io.BytesIO()
     figure.savefig(image, format="svg", dpi=160, metadata={"Date": None, "Creator": None})
-    source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+    drawing = _PIXELS.sub(_with_a_palette, image.getvalue()) if shrink else image.getvalue()
+    source = "data:image/svg+xml;base64," + base64.b64encode(drawing).decode()
     return Image(source, figure.get_suptitle().replace("\n", " "))
+
+
+def _with_a_palette(found: re.Match[bytes]) -> bytes:
+    """A map's pixels in 256 colours, which takes a quarter of the space."""
+    whole, small = base64.b64decode(found[0]), io.BytesIO()
+    pixels = Pixels.open(io.BytesIO(whole)).convert("RGBA")
+    flat = Pixels.alpha_composite(Pixels.new("RGBA", pixels.size, "white"), pixels).convert("RGB")
+    flat.quantize(256, Pixels.Quantize.MAXCOVERAGE).save(small, "png")
+    return base64.b64encode(min(whole, small.getvalue(), key=len))
