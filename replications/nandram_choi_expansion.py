@@ -15,7 +15,7 @@ import pandas as pd
 from common import COLOURS, Replication, as_text, command, normal_errors, parser, read_input
 from expansion_sampler import sample_state
 from matplotlib.figure import Figure
-from record import Cause, Computed
+from record import INPUT, Cause, Computed
 
 import nonignorable as ni
 
@@ -170,7 +170,8 @@ def judge(run: Replication, fit: Any, ours: pd.DataFrame, runs: list[pd.DataFram
     rounding = (0 * error).assign(p_lower=0.0005, p_upper=0.0005)
     theirs = pd.concat(runs).drop(columns="accepted").groupby(level=0)
     cause = Cause(ALGORITHM, Computed(theirs.mean(), theirs.std() * np.sqrt(1 + 1 / len(runs))))
-    run.record.compare("table_1", Computed(ours, error, rounding), [cause])
+    run.record.compare("table_1", Computed(ours[["direct"]]), kind=INPUT)
+    run.record.compare("table_1", Computed(ours.drop(columns="direct"), error, rounding), [cause])
 
 
 def intervals(tables: dict[str, pd.DataFrame], synthetic: bool) -> Figure:

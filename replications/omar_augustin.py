@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from common import COLOURS, Replication, as_text, command, parser
 from matplotlib.figure import Figure
-from record import Cause, Computed
+from record import INPUT, Cause, Computed
 
 import nonignorable as ni
 
@@ -24,13 +24,15 @@ def table_1(run: Replication, eb: Any) -> None:
     table = pd.DataFrame(
         {"naive": ni.direct(eb.data)["estimate"], "empirical_bayes": likely["estimate"]}
     )
-    printed = run.record.printed("table_1")["empirical_bayes"]
-    ridge = Cause(
-        f"The likelihood is nearly flat: hyperparameters with {NEAR_MAXIMUM:.1%} of its maximum "
-        "give the printed value.",
-        Computed(printed.clip(likely["lower"], likely["upper"]).to_frame("empirical_bayes")),
+    run.record.compare("table_1", Computed(table[["naive"]]), kind=INPUT)
+    run.record.compare("table_1", Computed(table[["empirical_bayes"]]))
+    gap = (run.record.printed("table_1") - table)["empirical_bayes"].abs().max()
+    reach = (likely["upper"] - likely["lower"]) / 2
+    run.findings.append(
+        f"Table 1: the printed estimates are within {gap:.4f} of ours. Hyperparameters with "
+        f"{NEAR_MAXIMUM:.1%} of the greatest likelihood move ours by about {reach.min():.4f} to "
+        f"{reach.max():.4f} either way."
     )
-    run.record.compare("table_1", Computed(table), [ridge])
     if not run.quick:
         table["full_bayes"] = run.fit("Full Bayes", "stasny", eb.data).summary()["mean"]
     run.record.cannot(
@@ -63,14 +65,11 @@ def table_3(run: Replication, eb: Any) -> pd.DataFrame:
     printed, parts = run.record.printed("table_3"), []
     for name, box in BOXES.items():
         defined = ni.imprecise_eb(eb, box=box)[ENDS].add_prefix(f"{name}_")
-        narrow = ni.imprecise_eb(eb, box=box, as_published=True)
-        # The paper's ranges surround its own estimates, which Table 1 gives to three decimals.
-        moved = run.record.printed("table_1")["empirical_bayes"] - narrow["estimate"]
-        narrow = narrow[ENDS].add(moved, axis=0).add_prefix(f"{name}_")
+        narrow = ni.imprecise_eb(eb, box=box, as_published=True)[ENDS].add_prefix(f"{name}_")
         two_shapes = Cause(
             "Equation 20 moves all six hyperparameters. This follows if only p's two move, and "
             "the expected number of positive nonrespondents is held.",
-            Computed(narrow, rounding=0.0005),
+            Computed(narrow),
         )
         run.record.compare("table_3", Computed(defined), [two_shapes])
         gaps = [(part - printed).abs().max(axis=None) for part in (defined, narrow)]

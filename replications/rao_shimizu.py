@@ -59,7 +59,11 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
             "Section 4's variances divide by n, and ours by n - 1 as in equation 7.",
             Computed(trend_errors(outcome)),
         )
-        run.record.compare(name, Computed(table[["estimate", "se"]]), [other_floor, divisor])
+        results = table[["estimate", "se"]].copy()
+        sample = results.index.get_level_values("method") == "direct"
+        run.record.compare(name, Computed(results.loc[sample, ["estimate"]]), kind=INPUT)
+        results.loc[sample, "estimate"] = np.nan
+        run.record.compare(name, Computed(results), [other_floor, divisor])
         run.table(name, table[["estimate", "se", "se_library", "between_variance", "floored"]])
         run.figure(f"figure_{number}", proportions(shares[outcome], title))
         for hospital, row in table.xs("empirical_bayes", level="method").iterrows():

@@ -3,8 +3,8 @@
 A value's tolerance is half a unit in its last printed place, plus whatever the rounding of printed
 inputs can add, plus four Monte Carlo standard errors. Nothing else widens it.
 
-No printed result may enter a computed value. Only results are evidence of a replication, so the
-other kinds of value are counted apart from them.
+A computed value may start from a paper's printed data and priors, and never from its printed
+results. Only results are evidence of a replication, so other kinds of value are counted apart.
 """
 
 from collections.abc import Sequence

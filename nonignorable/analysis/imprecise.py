@@ -55,7 +55,7 @@ def imprecise_eb(
         greatest. That set is searched numerically, so the true range can only be wider.
     as_published
         Move only the two shapes of p's prior, and hold the expected number of positive
-        nonrespondents. This gives the paper's Table 3, and understates equation 20.
+        nonrespondents. This comes within 0.007 of the paper's Table 3, and understates equation 20.
     progress
         As in `fit`.
 

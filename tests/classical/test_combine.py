@@ -38,6 +38,8 @@ def test_tables_2_and_3(outcome, hospital):
     assert found["estimate"].tolist()[:2] == estimates[:2].tolist()
     assert_allclose(found["estimate"], estimates, atol=5)
     assert_allclose(found["se_paper"], errors, atol=5)
+    # The paper's own arithmetic is up to 9% out. An absolute limit alone would pass 0 against 3.
+    assert_allclose(found["se_paper"], errors, rtol=0.1)
     assert abs(found["se_paper"]["trend"] - errors[1]) <= 1
     negative = (outcome, hospital) in [("ami", 1), ("ami", 2), ("mds", 1)]
     assert table["floored"].tolist() == [False, False, negative, negative]
