@@ -1,11 +1,10 @@
-"""What the estimates would be at other shifts, from one fit of `Shift`.
+"""What the estimates would be at other shifts, from one fit of a model that has one.
 
 Respondents say nothing about the shift, so their part of the posterior is the same at every
 value of it. Replacing the shift in each draw therefore gives the posterior under that value.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from numbers import Real
 from typing import Any
 
@@ -14,20 +13,18 @@ import pandas as pd
 from scipy.optimize.elementwise import find_root
 from scipy.special import expit, logit
 
-from nonignorable.classical.direct import direct
 from nonignorable.common.arguments import check_prob
 from nonignorable.common.errors import unknown
-from nonignorable.common.threads import pieces
 from nonignorable.data import access
-from nonignorable.data.counts import Counts
-from nonignorable.data.units import Data
+from nonignorable.data.units import Data, Units
 from nonignorable.inference import fitting
 from nonignorable.inference.diagnostics import warn_if_failed
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
 from nonignorable.models.counts.shift import Shift
-from nonignorable.models.parts.finite import draw_unseen
+from nonignorable.models.parts.draws import flatten
+from nonignorable.models.parts.shift import Mixture, Shifted, mixtures, moved_to, sources
 
 SHIFTS = (-2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2)
 _VARIABLES = ("p", "p_sample", "p_population")
@@ -49,8 +46,8 @@ def sensitivity(
     Parameters
     ----------
     data
-        Counts or units, to which `Shift` is fitted, or an existing fit of it. If that fit learned
-        its shift, everything else is held as fitted and only the shift is replaced.
+        Counts or units, to which `Shift` is fitted, or an existing fit of it or of `Multilevel`. If
+        that fit learned its shift, everything else is held as fitted and only the shift is replaced.
     shifts
         Nonrespondents' log odds minus respondents'. Zero is ignorable nonresponse, on average.
     var
@@ -78,20 +75,23 @@ def sensitivity(
     if var not in _VARIABLES:
         raise ValueError(unknown("variable", var, _VARIABLES))
     fit = _as_fit(data, formula, settings)
-    counts, draws = fit.model.prepare(fit.data), _Draws.of(fit)
-    if var == "p_population" and counts.population is None:
+    posterior, areas = all_draws(fit.idata), fit.data.areas
+    if var not in posterior:
         raise ValueError("p_population needs population sizes: name their column with population=.")
+    parts = [[part.at(shift) for shift in values] for part in _mixtures(fit)]
+    seen, missed, odds = _own_shares(fit)
     tables = []
-    for shift in values:
-        others = expit(draws.unshifted + shift)
-        share = draws.seen + draws.missed * others
+    for at, shift in enumerate(values):
+        share = np.hstack([part[at] for part in parts])
         if var != "p":
+            moved = moved_to(fit.model, posterior, shift)  # type: ignore[arg-type]
+            moved["p"] = posterior["p"].copy(data=share.reshape(posterior["p"].shape))
             rng = np.random.default_rng(fit.settings["seed"])
-            share = draw_unseen(counts, share[None], others[None], rng)[var].values[0]
-        table = summarise(share, counts.areas, prob, "eti").drop(columns="cv")
-        table.insert(0, "plug_in", _plug_in(counts, shift))
+            share = flatten(fit.model.derive(fit.data, moved, rng))[var]
+        table = summarise(share, areas, prob, "eti").drop(columns="cv")
+        table.insert(0, "plug_in", seen + missed * expit(odds + shift))
         tables.append(table.set_index(pd.Index([shift] * len(table), name="shift"), append=True))
-    by_area = np.arange(len(values) * len(counts)).reshape(len(values), -1).T.ravel()
+    by_area = np.arange(len(values) * len(areas)).reshape(len(values), -1).T.ravel()
     return pd.concat(tables).iloc[by_area].assign(diagnostics_ok=fit.diagnostics.ok)
 
 
@@ -126,22 +126,14 @@ def tipping_points(
     check_prob(prob)
     check_threshold(threshold)
     fit = _as_fit(data, formula, settings)
-    counts, draws = fit.model.prepare(fit.data), _Draws.of(fit)
-    each = _needed_log_odds(threshold, draws.seen, draws.missed) - draws.unshifted
-    # Interpolating between draws would turn two infinite ones into NaN.
-    lower = np.quantile(each, (1 - prob) / 2, axis=0, method="lower")
-    upper = np.quantile(each, (1 + prob) / 2, axis=0, method="higher")
-    areas = np.arange(len(counts))
-    parts = [areas[part] for part in pieces(len(areas), len(each), 1_000_000)]
-    columns = {
-        "estimate": draws.mean(0.0, areas),
-        "shift": np.concatenate([draws.crossing(threshold, part) for part in parts]),
-        "lower": lower,
-        "upper": upper,
-        "plug_in": _plug_in_crossing(counts, threshold),
-        "diagnostics_ok": fit.diagnostics.ok,
-    }
-    return pd.DataFrame(columns, index=counts.areas)
+    found = [_crossings(part, threshold, prob) for part in _mixtures(fit)]
+    table = pd.DataFrame(np.vstack(found), fit.data.areas, ["estimate", "shift", "lower", "upper"])
+    seen, missed, odds = _own_shares(fit)
+    needed = Mixture(seen, missed[None], np.where(np.isinf(odds), 0, odds)[None]).reaching(
+        threshold
+    )
+    plug_in = np.where(np.isinf(odds), -odds, needed)  # No shift moves a share of 0 or 1.
+    return table.assign(plug_in=plug_in, diagnostics_ok=fit.diagnostics.ok)
 
 
 def checked_shifts(shifts: Any) -> np.ndarray:
@@ -164,10 +156,15 @@ def check_threshold(threshold: Any) -> None:
 def _as_fit(data: Data | Fit, formula: str | None, settings: dict[str, Any]) -> Fit:
     if not isinstance(data, Fit):
         return fitting.fit(Shift(formula or "1"), data, **settings)
-    if not isinstance(data.model, Shift):
+    if not isinstance(data.model, Shifted):
         raise ValueError(
-            f"Only Shift has a shift to vary, and this is a fit of {type(data.model).__name__}. "
-            "Pass fit.data instead."
+            "Only Shift and Multilevel have a shift to vary, and this is a fit of "
+            f"{type(data.model).__name__}. Pass fit.data instead."
+        )
+    if sources(data.model, data.data) is None:
+        raise ValueError(
+            "This fit has no shift to vary: it took nonresponse to be ignorable, or its records "
+            "hold no nonrespondents. If they were left out of the file, use respondents_only=True."
         )
     if given := ["formula"] * (formula is not None) + list(settings):
         raise ValueError(f"{given[0]} applies only when fitting: pass data, not a fit.")
@@ -175,58 +172,40 @@ def _as_fit(data: Data | Fit, formula: str | None, settings: dict[str, Any]) -> 
     return data
 
 
-@dataclass(frozen=True)
-class _Draws:
-    """By draw and area, the parts of p = seen + missed * expit(unshifted + shift)."""
-
-    seen: np.ndarray
-    missed: np.ndarray
-    unshifted: np.ndarray
-
-    @classmethod
-    def of(cls, fit: Fit) -> "_Draws":
-        posterior = all_draws(fit.idata)
-        size = posterior.sizes["chain"] * posterior.sizes["draw"]
-        names = ("response_rate", "respondent_log_odds", "nonrespondent_log_odds", "shift")
-        rate, respondents, others, shift = (posterior[n].values.reshape(size, -1) for n in names)
-        return cls(rate * expit(respondents), 1 - rate, others - shift)
-
-    def mean(self, shift: Any, areas: np.ndarray) -> np.ndarray:
-        others = expit(self.unshifted[:, areas] + shift)
-        return (self.seen[:, areas] + self.missed[:, areas] * others).mean(axis=0)
-
-    def crossing(self, threshold: float, areas: np.ndarray) -> np.ndarray:
-        def excess(shift: Any, at: np.ndarray) -> np.ndarray:
-            return self.mean(shift, at.astype(int)) - threshold
-
-        found = find_root(excess, (-_FAR, _FAR), args=(areas,), tolerances={"xatol": 1e-8})
-        return np.where(found.success, found.x, np.copysign(np.inf, -excess(0.0, areas)))
+def _mixtures(fit: Any) -> Iterator[Mixture]:
+    return mixtures(fit.model, fit.data, flatten(all_draws(fit.idata)))
 
 
-def _needed_log_odds(threshold: float, seen: np.ndarray, missed: np.ndarray) -> np.ndarray:
-    """The nonrespondents' log odds that put the proportion at the threshold."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return logit(np.clip((threshold - seen) / missed, 0, 1))
+def _crossings(part: Mixture, threshold: float, prob: float) -> np.ndarray:
+    """By area: the mean at no shift, the shift at which it crosses, and the draws' interval."""
+
+    def excess(shift: Any, at: np.ndarray) -> np.ndarray:
+        chosen = Mixture(*(values[..., at.astype(int)] for values in part))
+        return chosen.at(shift).mean(axis=0) - threshold
+
+    areas = np.arange(part.seen.shape[1])
+    found = find_root(excess, (-_FAR, _FAR), args=(areas,), tolerances={"xatol": 1e-8})
+    estimate = part.at(0.0).mean(axis=0)
+    crossing = np.where(found.success, found.x, np.copysign(np.inf, threshold - estimate))
+    each = part.reaching(threshold)
+    # Interpolating between draws would turn two infinite ones into NaN.
+    lower = np.quantile(each, (1 - prob) / 2, axis=0, method="lower")
+    upper = np.quantile(each, (1 + prob) / 2, axis=0, method="higher")
+    return np.column_stack([estimate, crossing, lower, upper])
 
 
-def _own_counts(counts: Counts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The parts of p as in `_Draws`, from each area's counts. Blank if nobody responded."""
-    counts = access.exact(counts)
-    size = np.where(counts.responded > 0, counts.sampled, np.nan)
-    odds = logit(direct(counts)["estimate"].to_numpy())
-    return counts.positive / size, (counts.sampled - counts.responded) / size, odds
-
-
-def _plug_in(counts: Counts, shift: float) -> np.ndarray:
-    seen, missed, odds = _own_counts(counts)
-    return seen + missed * expit(odds + shift)
-
-
-def _plug_in_crossing(counts: Counts, threshold: float) -> np.ndarray:
-    seen, missed, odds = _own_counts(counts)
-    # No shift moves a share of 0 or 1.
-    return np.where(
-        np.isinf(odds),
-        -odds,
-        _needed_log_odds(threshold, seen, missed) - np.where(np.isinf(odds), 0, odds),
-    )
+def _own_shares(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By area: the shares seen to be positive and missed, and the respondents' log odds."""
+    data = fit.data
+    if isinstance(data, Units):
+        first = data.responded & (True if data.followed_up is None else ~data.followed_up)
+        weight = np.ones(len(data)) if data.weight is None else data.weight
+        kinds = True, first, first & (data.outcome == 1)
+        sampled, responded, positive = (np.bincount(access.codes(data), weight * k) for k in kinds)
+    else:
+        sampled, responded, positive = data.sampled, data.responded, data.positive
+    share = positive / np.where(responded > 0, responded, np.nan)
+    rate = responded / np.where(sampled > 0, sampled, np.nan)
+    if "response_rate" not in fit.idata["posterior"]:  # The shift moves everyone.
+        rate = 0 * rate
+    return rate * share, 1 - rate, logit(share)

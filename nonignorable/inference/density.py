@@ -55,6 +55,8 @@ def fixing(declared: pm.Model, fixed: Mapping[str, Any]) -> pm.Model:
         return declared
     values = {}
     for name, value in fixed.items():
+        if name not in declared:
+            raise ValueError(f"{name} plays no part with these data, so it cannot be fixed.")
         dims = declared.named_vars_to_dims.get(name, ())
         shape = tuple(len(declared.coords[dim]) for dim in dims)
         if np.shape(value) not in ((), shape):

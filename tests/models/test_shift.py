@@ -89,10 +89,11 @@ def test_the_log_likelihood_is_the_trinomial_with_the_areas_integrated_out(ncs_f
 
 
 @pytest.mark.parametrize("shift", [(1, 0.5), -1])
-def test_the_declared_density_is_the_documented_one_whatever_the_coordinates(shift):
+@pytest.mark.parametrize("anchored", [False, True])
+def test_the_declared_density_is_the_documented_one_whatever_the_coordinates(shift, anchored):
     x, reached, found = np.array([1, 0, 0, 1]), [3, 2, 0, 0], [1, 2, 0, 0]
     counts = table(SMALL, x=x, followed_up=reached, followed_up_positive=found)
-    density = Density(Shift("x", shift, overall=(0.3, 0.01)).build(counts))
+    density = Density(Shift("x", shift, overall=(0.3, 0.01)).build(counts), anchored)
     point = np.random.default_rng(0).normal(size=(1, density.size))
     at = {"shift": shift} | {name: v[0] for name, v in density.values(point).items()}
     seen, missed, rate = (at[f"{k}_log_odds"] for k in ("respondent", "nonrespondent", "response"))

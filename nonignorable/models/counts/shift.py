@@ -1,40 +1,42 @@
 """The pattern-mixture model: nonrespondents' log odds are the respondents' plus a shift."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
-from scipy.special import expit
 
+from nonignorable.common.threads import pieces
 from nonignorable.data import access
 from nonignorable.data.counts import Counts
 from nonignorable.data.formula import check_formula
-from nonignorable.models.base import (
-    BY_AREA,
-    CollapsibleModel,
-    Fitting,
-    Simulation,
-    Values,
-    coordinate,
+from nonignorable.data.neighbours import Neighbours
+from nonignorable.models.base import CollapsibleModel, Fitting, Simulation, Values
+from nonignorable.models.counts.shift_areas import UNINFORMED, Areas, follow_up, known_total
+from nonignorable.models.counts.table import (
+    blank_table,
+    model_of,
+    observe_cells,
+    one_period,
+    table_notes,
 )
-from nonignorable.models.counts.table import CELLS, cells, one_period, table_notes
-from nonignorable.models.parts import shift_inputs as inputs
-from nonignorable.models.parts.anchored import Average, hierarchy
+from nonignorable.models.parts import predictor, spatial
+from nonignorable.models.parts import shift as shifts
+from nonignorable.models.parts.draws import draw_hyperparameters, flatten, labelled, truth_of
 from nonignorable.models.parts.finite import draw_unseen
-from nonignorable.models.parts.shift_inputs import Covariates
-from nonignorable.models.parts.shift_simulation import random_cells, simulate
-from nonignorable.models.priors import Prior, Priors, checked_values, draw_prior
-from nonignorable.numerics import op
-from nonignorable.numerics.logit_normal import logit_normal, logit_normal_draws
+from nonignorable.models.parts.known_total import draw_given
+from nonignorable.models.parts.predictor import expit
+from nonignorable.models.parts.shift import Mixture, Shifted
+from nonignorable.models.parts.shift_effect import Evidence, declare_shift
+from nonignorable.models.priors import Prior, checked_values
 
 _MOST_METROPOLIS_COVARIATES = 5
 
 
 @dataclass(frozen=True)
-class Shift(CollapsibleModel):
+class Shift(Shifted, CollapsibleModel):
     """Nonrespondents' log odds are shifted from the respondents', by a stated or learned amount.
 
     In each area, with x its covariates::
@@ -50,7 +52,7 @@ class Shift(CollapsibleModel):
 
     Nonrespondents' log odds differ from respondents' by about the same amount in every area.
     Only a follow-up or `overall` can inform that amount; ``fit.notes`` says whether one did.
-    An area with nobody sampled is predicted from its covariates.
+    An area with nobody sampled is predicted from its covariates. This model is ours, not a paper's.
 
     Parameters
     ----------
@@ -63,6 +65,8 @@ class Shift(CollapsibleModel):
     overall
         A known overall proportion and its sd. It is taken as a measurement of the mean of p,
         weighted by population if the table has one, and otherwise by sample size.
+    neighbours
+        Which areas are next to which, so that neighbours' respondents may be alike.
     priors
         By default the intercepts are Normal(0, 2.5), ``coefficients`` Normal(0, 1), ``area_sd``
         and ``response_sd`` HalfNormal(1), and ``deviation_sd`` HalfNormal(0.3).
@@ -78,265 +82,95 @@ class Shift(CollapsibleModel):
     formula: str = "1"
     shift: tuple[float, float] | float | None = None
     overall: tuple[float, float] | None = None
+    neighbours: Neighbours | None = None
 
     name = "shift"
+    source = "This library: a pattern-mixture model in the sense of Little (1993)"
+    use = "Use it first for counts with nonresponse, above all with a follow-up or a known total."
     assumption = (
         "Nonrespondents' log odds differ from respondents' by about the same amount in every area."
     )
 
-    _uninformed = ("shift", "deviation_sd")
+    _by_area = "nonrespondent_log_odds"
 
     def __post_init__(self) -> None:
-        shift, priors = inputs.settled_shift(self.shift, self.priors or {})
-        if not check_formula(self.formula) and isinstance(self.priors, Priors):
-            priors.pop("coefficients", None)
-        object.__setattr__(self, "shift", shift)
-        object.__setattr__(self, "priors", priors)
-        object.__setattr__(self, "overall", inputs.checked_overall(self.overall))
+        self._settle()
         super().__post_init__()
 
-    @property
-    def _stated(self) -> float | None:
-        """The shift, if it is given exactly."""
-        return self.shift[0] if isinstance(self.shift, tuple) and self.shift[1] == 0 else None
-
     def default_priors(self) -> dict[str, Prior]:
-        mean, sd = self.shift if isinstance(self.shift, tuple) else (0, 1)
-        priors = {
-            "intercept": Prior("Normal", mu=0, sigma=2.5),
-            "coefficients": Prior("Normal", mu=0, sigma=1),
-            "area_sd": Prior("HalfNormal", sigma=1),
-            "response_intercept": Prior("Normal", mu=0, sigma=2.5),
-            "response_sd": Prior("HalfNormal", sigma=1),
-            "shift": Prior("Normal", mu=mean, sigma=sd),
-            "deviation_sd": Prior("HalfNormal", sigma=0.3),
-        }
-        absent = {"coefficients": not check_formula(self.formula), "shift": sd == 0}
-        return {name: prior for name, prior in priors.items() if not absent.get(name)}
+        return (
+            predictor.default_priors(1 if check_formula(self.formula) else None)
+            | predictor.default_priors(None, prefix="response_")
+            | shifts.default_priors(self.shift)
+            | spatial.default_priors(self.neighbours)
+        )
 
     def prepare(self, data: Any) -> Counts:
         return one_period(super().prepare(data), self)
 
-    def _begin(self, counts: Counts, x: Covariates) -> pm.Model:
-        """A PyMC model holding the data."""
-        coords = {"area": coordinate(counts.areas), "cell": CELLS}
-        with pm.Model(coords=coords | ({"covariate": x.names} if x.names else {})) as model:
-            pm.Data("sampled", counts.sampled, dims="area")
-            pm.Data("observed_counts", cells(counts), dims=("area", "cell"))
-            if x.names:
-                pm.Data("covariates", x.matrix[:, 1:], dims=("area", "covariate"))
-                self.priors["coefficients"].variable("coefficients", "covariate")
-        return model
-
     def build(self, data: Any) -> pm.Model:
         counts = self.prepare(data)
-        x, priors = Covariates.of(self.formula, counts), self.priors
-        with self._begin(counts, x) as model:
-            respondents = hierarchy(
-                "respondent_log_odds",
-                ("intercept", priors["intercept"]),
-                (model["covariates"] * model["coefficients"]).sum(axis=1) if x.names else 0.0,
-                priors["area_sd"].variable("area_sd"),
-                (counts.positive, counts.responded),
-                x.matrix,
+        areas, (found, reached) = self._areas(counts), follow_up(counts)
+        if total := known_total(self.overall, counts):
+            total.refuse_impossible()
+        pilot = areas.outcome.pilot(counts.positive, counts.responded)
+        with model_of(counts) as model:
+            respondents = areas.outcome.declare(self.priors, pilot)
+            response = areas.response.declare(
+                self.priors, areas.response.pilot(counts.responded, counts.sampled)
             )
-            response = hierarchy(
-                "response_log_odds",
-                ("response_intercept", priors["response_intercept"]),
-                0.0,
-                priors["response_sd"].variable("response_sd"),
-                (counts.responded, counts.sampled),
-            )
-            rate = pm.Deterministic("response_rate", pt.sigmoid(response), dims="area")
-            missed = pt.sigmoid(-response)
-            positive, negative = rate * pt.sigmoid(respondents), rate * pt.sigmoid(-respondents)
-            average = None
-            if self.overall:
-                inputs.refuse_impossible(self.overall, counts)
-                weights = pm.Data("weights", inputs.area_weights(counts), dims="area")
-                known = pm.Data("observed_overall", self.overall[0])
-                error = pm.Data("overall_sd", self.overall[1])
-                average = Average.of(weights * missed, known - (weights * positive).sum(), error)
-            found, reached = _follow_up(counts)
-            others = hierarchy(
-                "nonrespondent_log_odds",
-                ("shift", priors["shift"]) if "shift" in priors else pm.Data("shift", self._stated),
+            rate = pm.Deterministic("response_rate", expit(response), dims="area")
+            positive, missed = rate * expit(respondents), expit(-response)
+            observe_cells(positive, rate * expit(-respondents), missed)
+
+            mixture = Mixture(positive, missed[None], respondents[None])
+            evidence = Evidence(
+                np.arange(len(counts)),
                 respondents,
-                priors["deviation_sd"].variable("deviation_sd"),
-                (found, reached),
-                average=average,
+                pilot.odds,
+                found,
+                reached,
+                total,
+                np.ones(len(counts)),
+                mixture,
             )
-            p = pm.Deterministic("p", positive + missed * pt.sigmoid(others), dims="area")
-            pm.Multinomial(
-                "counts",
-                model["sampled"],
-                pt.stack([positive, negative, missed], axis=-1),
-                observed=model["observed_counts"],
-                dims=("area", "cell"),
-            )
+            others = declare_shift(self, "nonrespondent_log_odds", respondents, evidence)
+            p = pm.Deterministic("p", positive + missed * expit(others), dims="area")
             if reached.any():
+                size = pm.Data("followed_up", reached, dims="area")
+                seen = pm.Data("observed_follow_up", found, dims="area")
                 pm.Binomial(
-                    "followed_up_positive",
-                    pm.Data("followed_up", reached, dims="area"),
-                    logit_p=others,
-                    observed=pm.Data("observed_follow_up", found, dims="area"),
-                    dims="area",
+                    "followed_up_positive", size, logit_p=others, observed=seen, dims="area"
                 )
-            if self.overall:
-                pm.Normal("overall", (weights * p).sum(), error, observed=known)
+            if total:
+                total.observe(p)
         return model
-
-    def _sources(self, counts: Counts) -> list[str]:
-        """What can inform the shift."""
-        reached = _follow_up(counts)[1].sum()
-        sources = [f"the follow-up of {reached:,} nonrespondents"] if reached else []
-        return sources + ["the known overall proportion"] * bool(self.overall)
-
-    def _fitting(self, data: Any) -> Fitting:
-        few = len(Covariates.of(self.formula, data).names) <= _MOST_METROPOLIS_COVARIATES
-        n, r, x = (values.sum() for values in (data.sampled, data.responded, data.positive))
-        odds = np.log([(x + 0.5) / (r - x + 0.5), (r + 0.5) / (n - r + 0.5)])
-        return Fitting(
-            sampler="metropolis" if few and not self._sources(data) else "nuts",
-            # The posterior has a steep wall where no nonrespondents could produce `overall`.
-            nuts={"target_accept": 0.995 if self.overall else 0.95},
-            collapses=not self._sources(data),
-            nuts_collapses=False,
-            uninformed=self._uninformed,
-            start={"intercept": odds[0], "response_intercept": odds[1], "area_sd": 0.5},
-        )
 
     def collapsed(self, data: Any, *, precise: bool = False) -> pm.Model:
         counts = self.prepare(data)
-        if sources := self._sources(counts):
-            raise ValueError(f"The areas cannot be summed out with {sources[0]}. Use build.")
-        x = Covariates.of(self.formula, counts)
-        with self._begin(counts, x) as model:
-            for name, prior in self.priors.items():
-                if name in self._uninformed:
-                    pm.Data(name, 0.0)  # A place for a fixed value. The likelihood ignores it.
-                elif name != "coefficients":
-                    prior.variable(name)
-            slopes = [model["coefficients"]] if x.names else []
-            odds = pt.exp(pt.concatenate([model["intercept"][None], *slopes]))
-            outcome = pt.concatenate([odds, model["area_sd"][None]])
-            response = pt.stack([pt.exp(model["response_intercept"]), model["response_sd"]])
-            design = pm.Data("design", x.matrix, dims=("area", "term"))
-
-            def logp(
-                table: Any, sampled: Any, design: Any, outcome: Any, response: Any, _: Any
-            ) -> Any:
-                responded = (table[:, 0] + table[:, 1])[:, None]
-                first = pt.concatenate([design[:, 1:], table[:, :1], responded], axis=1)
-                second = pt.concatenate([responded, sampled[:, None]], axis=1)
-                answers = op.differenced(logit_normal, outcome.ravel(), first, precise)
-                return answers + op.differenced(logit_normal, response.ravel(), second, precise)
-
-            pm.CustomDist(
-                "counts",
-                *(model["sampled"], design, outcome, response),
-                np.zeros(len(CELLS)),  # Only tells PyMC how many cells an area has.
-                logp=logp,
-                random=random_cells,
-                signature="(),(j),(k),(l),(c)->(c)",
-                dtype="int64",
-                observed=model["observed_counts"],
-                dims=("area", "cell"),
-            )
-        return model
-
-    def _without(self, data: Any, area: int) -> Counts:
-        # The area must keep its weight in the known overall proportion.
-        if self.overall and data.population is None:
-            data = access.with_counts(data, population=data.sampled)
-        return super()._without(data, area)
-
-    def _binomials(self, counts: Counts, posterior: xr.Dataset) -> list[tuple[Any, Any]]:
-        """The kernels' arguments for the respondents' outcomes, and for responding."""
-        x = Covariates.of(self.formula, counts)
-        size = posterior.sizes["chain"] * posterior.sizes["draw"]
-
-        def shapes(means: list[str], sd: str) -> np.ndarray:
-            odds = [np.exp(posterior[name].values.reshape(size, -1)) for name in means]
-            return np.column_stack([*odds, posterior[sd].values.ravel()])
-
-        outcome = shapes(["intercept", *["coefficients"] * bool(x.names)], "area_sd")
-        response = shapes(["response_intercept"], "response_sd")
-        return [
-            (outcome, np.column_stack([x.matrix[:, 1:], counts.positive, counts.responded])),
-            (response, np.column_stack([counts.responded, counts.sampled])),
-        ]
-
-    def log_likelihood(self, data: Any, posterior: xr.Dataset) -> xr.DataArray:
-        total = 0.0
-        for shapes, table in self._binomials(data, posterior):
-            distinct, back = np.unique(shapes, axis=0, return_inverse=True)
-            total = total + op.evaluate(logit_normal, distinct, table, False)[back]
-        return xr.DataArray(
-            np.reshape(total, (posterior.sizes["chain"], -1, len(data))), dims=BY_AREA
-        )
+        if ties := self._ties(counts):
+            raise ValueError(f"The areas cannot be summed out with {ties[0]}. Use build.")
+        return self._areas(counts).collapsed(self.priors, precise)
 
     def restore(self, data: Any, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
-        size = (posterior.sizes["chain"], posterior.sizes["draw"])
-        respondents, response = (
-            op.draw(logit_normal_draws, *arguments, rng).reshape(*size, -1)
-            for arguments in self._binomials(data, posterior)
-        )
-        drawn = {
-            name: (BY_AREA[:2], draw_prior(self.priors[name], rng, size[0] * size[1]).reshape(size))
-            for name in self._uninformed
-            if name in self.priors and name not in posterior
-        }
-        values = {str(name): v.values for name, v in posterior.assign(drawn).data_vars.items()}
-        areas = self._complete(values, respondents, response, rng)
-        return xr.Dataset(drawn | {name: (BY_AREA, draws) for name, draws in areas.items()})
-
-    def _complete(
-        self, values: Values, respondents: Any, response: Any, rng: Any
-    ) -> dict[str, Any]:
-        """Draw the nonrespondents' log odds from their prior, and work out what follows."""
-        shift = np.asarray(values.get("shift", self._stated))[..., None]
-        others = rng.normal(respondents + shift, values["deviation_sd"][..., None])
-        rate = expit(response)
-        return {
-            "respondent_log_odds": respondents,
-            "response_log_odds": response,
-            "nonrespondent_log_odds": others,
-            "response_rate": rate,
-            "p": rate * expit(respondents) + (1 - rate) * expit(others),
-        }
+        draws = flatten(posterior)
+        drawn = self._areas(data).log_odds(draws, rng)
+        left = {k: v for k, v in self.priors.items() if k in UNINFORMED and k not in draws}
+        drawn |= draw_hyperparameters(left, {}, len(draws["intercept"]), 0, rng)
+        return labelled(drawn | self._complete(draws | drawn, rng), {}, posterior.sizes["chain"])
 
     def derive(self, data: Any, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
         others = expit(posterior["nonrespondent_log_odds"].values)
         derived = draw_unseen(data, posterior["p"].values, others, rng)
-        if self._stated is not None:
-            derived["shift"] = (BY_AREA[:2], np.full(others.shape[:2], self._stated))
         if "coefficients" in self.priors:
-            slopes = posterior["coefficients"] / Covariates.of(self.formula, data).scales
-            derived["slopes"] = slopes.variable
-        return derived
+            derived["slopes"] = (posterior["coefficients"] / self._areas(data).x.scales).variable
+        return derived.assign(shifts.as_drawn(self, posterior))
+
+    def log_likelihood(self, data: Any, posterior: xr.Dataset) -> xr.DataArray:
+        return self._areas(data).log_likelihood(posterior, flatten(posterior))
 
     def notes(self, data: Any, posterior: xr.Dataset) -> list[str]:
-        draws, sources = posterior["shift"].values, " and ".join(self._sources(data))
-        if np.ptp(draws) == 0:
-            note = f"The shift was assumed to be exactly {draws.flat[0]:g}, not learned from data."
-        elif not sources:
-            note = (
-                f"The shift was only assumed, as {self.priors['shift']!r}: respondents cannot "
-                "inform it. A follow-up of nonrespondents or a known overall proportion can."
-            )
-        else:
-            low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975])
-            before = draw_prior(self.priors["shift"], np.random.default_rng(0), 4000)
-            found = f"{middle:.2f} (95% interval {low:.2f} to {high:.2f})"
-            note = f"The shift was learned from {sources}: {found}."
-            # At this ratio of widths, the prior and the data carry equal weight.
-            if high - low > np.ptp(np.quantile(before, [0.025, 0.975])) / np.sqrt(2):
-                note = (
-                    f"The shift, {found}, is still mostly assumed, as {self.priors['shift']!r}: "
-                    f"little could be learned from {sources}."
-                )
-        return [note, *table_notes(data)]
+        return [shifts.note(self, data, posterior), *table_notes(data)]
 
     def simulate(
         self, design: Any, *, hyperparameters: Values | None = None, seed: Any = None
@@ -347,12 +181,58 @@ class Shift(CollapsibleModel):
         kept. Its follow-up is repeated as far as there are nonrespondents. With `overall`, the
         truth is drawn from the prior given that measurement.
         """
-        return simulate(self, design, checked_values(self.default_priors(), hyperparameters), seed)
+        given = checked_values(self.default_priors(), hyperparameters)
+        counts, rng = self.prepare(blank_table(design)), np.random.default_rng(seed)
+        areas = self._areas(counts)
 
+        def draw(size: int) -> dict[str, Any]:
+            values = draw_hyperparameters(self.priors, given, size, len(areas.x.names), rng)
+            values |= areas.outcome.draw(values, rng) | areas.response.draw(values, rng)
+            return values | self._complete(values, rng)
 
-def _follow_up(counts: Counts) -> tuple[np.ndarray, np.ndarray]:
-    """The positives found in each area's follow-up, and its size."""
-    nobody = np.zeros_like(counts.sampled)
-    if counts.followed_up is None or counts.followed_up_positive is None:
-        return nobody, nobody
-    return counts.followed_up_positive, counts.followed_up
+        drawn = draw_given(known_total(self.overall, counts), draw, len(counts), rng)
+        data = areas.survey(drawn, rng)
+        return Simulation(data, truth_of(self, data, drawn, areas.outcome, rng=rng))
+
+    def _areas(self, counts: Counts) -> Areas:
+        return Areas(self.formula, counts, self.neighbours)
+
+    def _complete(self, values: Values, rng: np.random.Generator) -> dict[str, Any]:
+        """Draw the nonrespondents' log odds from their prior, and work out what follows."""
+        respondents, rate = values["respondent_log_odds"], expit(values["response_log_odds"])
+        others = shifts.draw(self, values, respondents, rng)
+        p = rate * expit(respondents) + (1 - rate) * expit(others)
+        return {"nonrespondent_log_odds": others, "response_rate": rate, "p": p}
+
+    def _sources(self, data: Any) -> list[str]:
+        return shifts.describe(follow_up(data)[1].sum(), self.overall)
+
+    def _ties(self, counts: Counts) -> list[str]:
+        """What keeps the areas from being summed out one at a time."""
+        return self._sources(counts) + ["neighbours"] * (self.neighbours is not None)
+
+    def _mixtures(self, data: Any, draws: Values) -> Iterator[Mixture]:
+        names = ("response_rate", "respondent_log_odds", "nonrespondent_log_odds")
+        for part in pieces(len(data), len(draws["p"]), 1_000_000):
+            rate, respondents, others = (draws[name][:, part] for name in names)
+            yield Mixture(rate * expit(respondents), 1 - rate[None], others[None])
+
+    def _fitting(self, data: Any) -> Fitting:
+        few = len(self._areas(data).x.names) <= _MOST_METROPOLIS_COVARIATES
+        n, r, x = (values.sum() for values in (data.sampled, data.responded, data.positive))
+        odds = np.log([(x + 0.5) / (r - x + 0.5), (r + 0.5) / (n - r + 0.5)])
+        total = known_total(self.overall, data)
+        return Fitting(
+            sampler="metropolis" if few and not self._ties(data) else "nuts",
+            nuts={"target_accept": 0.995 if total and total.near_wall else 0.95},
+            collapses=not self._ties(data),
+            nuts_collapses=False,
+            uninformed=UNINFORMED,
+            start={"intercept": odds[0], "response_intercept": odds[1], "area_sd": 0.5},
+        )
+
+    def _without(self, data: Any, area: int) -> Counts:
+        # The area must keep its weight in the known overall proportion.
+        if self.overall and data.population is None:
+            data = access.with_counts(data, population=data.sampled)
+        return super()._without(data, area)

@@ -1,183 +1,220 @@
-"""A normal hierarchy of log odds, in coordinates that suit NUTS for areas of any size.
+"""Coordinates for a hierarchy of log odds that suit NUTS, for groups of any size.
 
-Centred coordinates form a funnel when areas are small, and non-centred ones when they are large.
-Here each variable is measured from its approximate conditional posterior mean, in approximate
-conditional posterior sds, which covers both. The approximation replaces each binomial by a normal
-likelihood, ``pull * x - precision * x**2 / 2``. It changes the coordinates, never the model.
+Centred coordinates form a funnel when groups are small, and non-centred ones when they are large.
+Here the coefficients and effects are measured from their approximate posterior mean given the sds,
+in approximate posterior sds, which covers both. The approximation replaces each row's likelihood
+by a normal one, ``pull * x - precision * x**2 / 2``. It changes the coordinates, never the model.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
+from scipy import sparse
+from scipy.sparse.linalg import splu
 from scipy.special import expit
 
-from nonignorable.data import access
-from nonignorable.models.priors import Prior
+from nonignorable.models.coordinates import Coordinates
+from nonignorable.models.parts.spatial import Field
 
-_PILOT_ROUNDS = 40
+_PILOT_ROUNDS = 30
 _LEAST_PILOT_VARIANCE = 0.1
+_MOST_JOINT_LEVELS = 40
+"""Each step factors a matrix with a row for each such level."""
 
 
-def _conditional(mean: Any, sd: Any, pull: Any, precision: Any) -> tuple[Any, Any]:
+class Pilot(NamedTuple):
+    """A rough fit: by row, its log odds and the normal likelihood there; and each group's effects."""
+
+    odds: np.ndarray
+    pull: np.ndarray
+    precision: np.ndarray
+    effects: list[np.ndarray]
+
+    @classmethod
+    def of(
+        cls,
+        successes: np.ndarray,
+        trials: np.ndarray,
+        matrix: np.ndarray,
+        groups: Sequence[tuple[np.ndarray, int]],
+        offset: Any = 0.0,
+    ) -> "Pilot":
+        """Penalised Newton steps for a logistic regression with groups, given as codes and size."""
+        rows, fixed = np.arange(len(trials)), np.column_stack([np.ones(len(trials)), matrix])
+        blocks = [sparse.coo_array((rows * 0 + 1.0, (rows, c)), (len(rows), n)) for c, n in groups]
+        design = sparse.hstack([sparse.coo_array(fixed), *blocks], format="csr")
+        owner = np.repeat(np.arange(len(groups) + 1), [fixed.shape[1], *(n for _, n in groups)])
+        values, variances = np.zeros(len(owner)), np.array([5.0, *[1.0] * len(groups)])
+        for _ in range(_PILOT_ROUNDS):
+            odds = offset + design @ values
+            slope, precision = successes - trials * expit(odds), trials * expit(odds) * expit(-odds)
+            penalty = sparse.diags_array(1 / variances[owner])
+            bend = (design.T @ design.multiply(precision[:, None]) + penalty).tocsc()
+            solver = splu(bend, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+            step = solver.solve(design.T @ slope - penalty @ values)
+            if (reach := np.abs(design @ step).max()) < 0.01:
+                break
+            values = values + step * np.log1p(reach) / reach  # Damped, so that it cannot overshoot.
+            spread = np.bincount(owner, values**2 + 1 / bend.diagonal()) / np.bincount(owner)
+            variances[1:] = np.maximum(spread[1:], _LEAST_PILOT_VARIANCE)
+        effects = [values[owner == at + 1] for at in range(len(groups))]
+        return cls(odds, precision * odds + slope, precision, effects)
+
+
+def conditional(mean: Any, sd: Any, pull: Any, precision: Any) -> tuple[Any, Any]:
+    """The mean and sd of a normal variable, after a normal likelihood."""
     scale = sd / pt.sqrt(1 + sd**2 * precision)
     return mean + scale**2 * (pull - precision * mean), scale
 
 
-class _Anchored(Transform):
+class Anchored(Transform):
+    """Anchors one normal variable on its own. This is what `pm.sample` works with."""
+
     name = "anchored"
     ndim_supp = 0
 
+    def __init__(self, pull: np.ndarray, precision: np.ndarray) -> None:
+        self.likelihood = pytensor.shared(pull), pytensor.shared(precision)
+
     def forward(self, value: Any, *inputs: Any) -> Any:
-        centre, scale = _conditional(*inputs[-4:])
+        centre, scale = conditional(*inputs[-2:], *self.likelihood)
         return (value - centre) / scale
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        centre, scale = _conditional(*inputs[-4:])
+        centre, scale = conditional(*inputs[-2:], *self.likelihood)
         return centre + scale * value
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(_conditional(*inputs[-4:])[1]) + pt.zeros_like(value)
+        return pt.log(conditional(*inputs[-2:], *self.likelihood)[1])
 
 
-class Average(NamedTuple):
-    """A measurement of the log odds of the areas' mean proportion, weighted by `shares`."""
-
-    shares: Any
-    log_odds: Any
-    precision: Any
-
-    @classmethod
-    def of(cls, weights: Any, total: Any, sd: Any) -> "Average":
-        """Approximate ``weights @ proportions ~ Normal(total, sd)``, even if out of reach."""
-        size = weights.sum()
-        yes, no = ((part + pt.sqrt(part**2 + 2 * sd**2)) / 2 for part in (total, size - total))
-        return cls(weights / size, pt.log(yes / no), (yes * no / (yes + no) / sd) ** 2)
-
-    def miss(self, odds: Any) -> Any:
-        """How far the measurement lies above what these log odds give."""
-        share = (self.shares * pt.sigmoid(odds)).sum()
-        return self.log_odds - pt.log(share / (1 - share))
-
-    def slopes(self, odds: Any) -> Any:
-        """The gradient of the mean's log odds."""
-        each = pt.sigmoid(odds)
-        share = (self.shares * each).sum()
-        return self.shares * each * (1 - each) / (share * (1 - share))
+def free_normal(variable: Any, standard: Mapping[str, Any]) -> tuple[Any, Any] | None:
+    """The prior mean and sd of a variable, if it is normal and is being sampled."""
+    if variable.name in standard and isinstance(variable.owner.op, pm.Normal):
+        return variable.owner.inputs[-2], variable.owner.inputs[-1]
+    return None
 
 
-class _Sheared(Transform):
-    """Anchored, and then anchored again along the one direction that an `Average` measures.
+def add_up(values: Any, codes: Any, size: Any) -> Any:
+    """Sum rows by their codes, in PyTensor."""
+    return pt.zeros((size, *tuple(values.shape)[1:]))[codes].inc(values)
 
-    A precise average confines the areas to a thin, curved sheet. Here the sheet is flat.
+
+class Effect(NamedTuple):
+    """A normal variable with a value for each level of a group, and each row's level."""
+
+    variable: Any
+    codes: np.ndarray
+    size: int
+
+    def parents(self, other: "Effect") -> np.ndarray | None:
+        """The level of `other` in which each level lies, if it lies in only one."""
+        found = np.zeros(self.size, dtype=np.int64)
+        found[self.codes] = other.codes
+        return found if (found[self.codes] == other.codes).all() else None
+
+
+def _arranged(effects: list[Effect], keep_first: bool) -> tuple[list[Effect], ...]:
+    """A nested chain, finest first; small groups, to join the coefficients; and the rest."""
+    top, *others = effects
+    by_size = sorted(others, key=lambda effect: -effect.size)
+    inner = next((e for e in by_size if e.size >= top.size and e.parents(top) is not None), None)
+    if by_size and not (inner or keep_first) and top.size <= _MOST_JOINT_LEVELS < by_size[0].size:
+        top = by_size[0]
+    chain = [inner, top] if inner else [top]
+    rest = sorted((e for e in effects if not any(e is c for c in chain)), key=lambda e: e.size)
+    few = int((np.cumsum([effect.size for effect in rest]) <= _MOST_JOINT_LEVELS).sum())
+    return chain, rest[:few], rest[few:]
+
+
+def _jointly(priors: list[Any], z: list[Any], bend: Any, slope: Any) -> tuple[Any, Any]:
+    """Independent normals after a joint normal likelihood: values, and the log Jacobian."""
+    mean, sd = (
+        pt.concatenate(
+            [pt.full_like(part, prior[k]).ravel() for prior, part in zip(priors, z, strict=True)]
+        )
+        for k in (0, 1)
+    )
+    standard, slope = pt.concatenate([part.ravel() for part in z]), sd * (slope - bend @ mean)
+    root = pt.linalg.cholesky(pt.eye(sd.shape[0]) + sd[:, None] * bend * sd)
+    centre = pt.linalg.solve_triangular(root, slope, lower=True)
+    moved = pt.linalg.solve_triangular(root.T, centre + standard, lower=False)
+    return mean + sd * moved, (pt.log(sd) - pt.log(pt.diagonal(root))).sum()
+
+
+def anchor(
+    fixed: list[tuple[Any, np.ndarray]],
+    effects: list[Effect],
+    pilot: Pilot,
+    field: Field | None = None,
+) -> Coordinates:
+    """Joint coordinates for variables with their columns, and for effects, the areas' first.
+
+    The chain of large groups is summed out of the normal approximation, level by level. What is
+    left is placed through one Cholesky factor, and then the chain is placed given that.
     """
+    chain, small, large = _arranged(effects, keep_first=field is not None)
+    blocks = [*fixed, *((e.variable, np.eye(e.size)[e.codes]) for e in small)]
+    shared = pytensor.shared
 
-    name = "sheared"
-    ndim_supp = 0
+    def place(model: pm.Model, standard: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
+        joint = [block for block in blocks if free_normal(block[0], standard)]
+        given = [shared(x) @ v.ravel() for v, x in blocks if not free_normal(v, standard)]
+        given += [effect.variable[shared(effect.codes)] for effect in large]
+        columns = shared(np.hstack([x for _, x in joint] or [np.zeros((len(pilot.pull), 1))]))
+        precision = shared(pilot.precision)
+        pull = shared(pilot.pull) - precision * sum(given)
+        cross = precision[:, None] * columns
+        bend, slope = columns.T @ cross, pull @ columns
 
-    @staticmethod
-    def _frame(inputs: Any) -> tuple[Any, Any, Any, Any, Any]:
-        centre, scale = _conditional(*inputs[-7:-3])
-        average = Average(*inputs[-3:])
-        slopes = scale * average.slopes(centre)
-        slope = pt.sqrt((slopes**2).sum())
-        direction, width = slopes / slope, 1 / pt.sqrt(1 + slope**2 * average.precision)
-
-        def middle(across: Any) -> Any:
-            return width**2 * slope * average.precision * average.miss(centre + scale * across)
-
-        return centre, scale, direction, width, middle
-
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        centre, scale, direction, width, middle = access.frame(self)(inputs)
-        z = (value - centre) / scale
-        along = (direction * z).sum()
-        across = z - direction * along
-        return across + direction * (along - middle(across)) / width
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        centre, scale, direction, width, middle = access.frame(self)(inputs)
-        along = (direction * value).sum()
-        across = value - direction * along
-        return centre + scale * (across + direction * (middle(across) + width * along))
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        _, scale, _, width, _ = access.frame(self)(inputs)
-        return pt.log(scale) + pt.log(width) / value.shape[-1]
-
-
-_ANCHORED, _SHEARED = _Anchored(), _Sheared()
-
-
-def _logp(value: Any, mean: Any, sd: Any, *_: Any) -> Any:
-    return pm.logp(pm.Normal.dist(mean, sd), value)
-
-
-def _random(mean: Any, sd: Any, *_: Any, rng: Any = None, size: Any = None) -> Any:
-    return rng.normal(mean, sd, size)
-
-
-def _start(variable: Any, size: Any, *parameters: Any) -> Any:
-    return _conditional(*parameters[:4])[0]
-
-
-def _normal(name: str, *parameters: Any, dims: str | None = None) -> Any:
-    """Normal(mean, sd), given as mean, sd, pull, precision and perhaps an `Average`'s fields."""
-    functions = {"logp": _logp, "random": _random, "support_point": _start}
-    transform = _SHEARED if len(parameters) > 4 else _ANCHORED
-    return pm.CustomDist(name, *parameters, **functions, default_transform=transform, dims=dims)
-
-
-def _pilot(successes: np.ndarray, trials: np.ndarray, design: np.ndarray) -> tuple[Any, Any]:
-    """Each area's pull and precision, at its log odds under a rough fit of the hierarchy."""
-    odds, variance = np.log((successes + 0.5) / (trials - successes + 0.5)), 1.0
-    for _ in range(_PILOT_ROUNDS):
-        precision = trials * expit(odds) * expit(-odds)
-        pull = precision * odds + successes - trials * expit(odds)
-        kept = 1 / (1 + variance * precision)
-        information = (design.T * precision * kept) @ design + 0.2 * np.eye(design.shape[1])
-        mean = design @ np.linalg.solve(information, design.T @ (pull * kept))
-        away = variance * kept * (pull - precision * mean)
-        odds = odds + np.clip(mean + away - odds, -1, 1)
-        variance = max(np.mean(away**2 + variance * kept), _LEAST_PILOT_VARIANCE)
-    return pull, precision
-
-
-def hierarchy(
-    name: str,
-    centre: tuple[str, Prior] | Any,
-    offset: Any,
-    sd: Any,
-    counts: tuple[np.ndarray, np.ndarray],
-    design: np.ndarray | None = None,
-    average: Average | None = None,
-) -> Any:
-    """Declare ``name ~ Normal(centre + offset, sd)`` by area, in the enclosing model.
-
-    `centre` is a variable, or the name and prior of one to declare. `counts` are the successes
-    and trials that will be observed at these log odds, and `design` the covariates behind
-    `offset`, with an intercept. Those two and `average` only guide the choice of coordinates.
-    """
-    pilot = _pilot(*counts, np.ones((len(counts[0]), 1)) if design is None else design)
-    pull = pm.Data(f"{name}_pull", pilot[0], dims="area")
-    precision = pm.Data(f"{name}_precision", pilot[1], dims="area")
-    if isinstance(centre, tuple):
-        label, prior = centre
-        if prior.distribution == "Normal" and set(prior.parameters) == {"mu", "sigma"}:
+        levels = []
+        for effect, finer in zip(chain, [None, *chain], strict=False):
+            codes = shared(finer.parents(effect) if finer else effect.codes)
+            size = shared(np.int64(effect.size))
+            pull, precision, cross = (add_up(v, codes, size) for v in (pull, precision, cross))
+            sd = (
+                model["area_sd"]
+                if field and effect is chain[-1]
+                else effect.variable.owner.inputs[-1]
+            )
             kept = 1 / (1 + sd**2 * precision)
-            given = [pm.Data(f"{label}_{k}", prior.parameters[k]) for k in ("mu", "sigma")]
-            total = ((pull - precision * offset) * kept).sum(), (precision * kept).sum()
-            if average:
-                guess = _conditional(given[0], given[1], *total)[0]
-                odds = _conditional(guess + offset, sd, pull, precision)[0]
-                slopes = average.slopes(odds)
-                slope, noise = (slopes * kept).sum(), sd**2 * (slopes**2 * kept).sum()
-                weight = slope * average.precision / (1 + average.precision * noise)
-                more = weight * (average.miss(odds) + slope * guess)
-                total = total[0] + more, total[1] + weight * slope
-            centre = _normal(label, *given, *total)
-        else:
-            centre = prior.variable(label)
-    return _normal(name, centre + offset, sd, pull, precision, *(average or ()), dims="area")
+            weighted = cross.T * (sd**2 * kept)
+            bend, slope = bend - weighted @ cross, slope - weighted @ pull
+            levels.append((effect.variable, codes, pull, precision, cross))
+            pull, precision, cross = pull * kept, precision * kept, cross * kept[:, None]
+
+        values, together, log_jacobian = {}, pt.zeros(1), 0.0
+        z = [standard[variable.name] for variable, _ in joint]
+        priors = [free_normal(variable, standard) for variable, _ in joint]
+        if [part.ndim for part in z] == [0]:  # An intercept alone needs no matrix algebra.
+            centre, scale = conditional(*priors[0], slope[0], bend[0, 0])
+            together, log_jacobian = (centre + scale * z[0])[None], pt.log(scale)
+        elif joint:
+            together, log_jacobian = _jointly(priors, z, bend, slope)
+        ends = np.cumsum([0, *(x.shape[1] for _, x in joint)])
+        for (variable, _), first, last in zip(joint, ends, ends[1:], strict=False):
+            part = shared(np.arange(first, last) if variable.ndim else first)
+            values[variable.name] = together[part]
+
+        above: Any = 0.0
+        for variable, codes, pull, precision, cross in reversed(levels):
+            pull = pull - (cross * together).sum(axis=1) - precision * above
+            (mean, sd), centre = variable.owner.inputs[-2:], 0.0
+            if field and variable is chain[-1].variable:
+                values["spatial_field"], more = field.place(model, standard, pull, precision)
+                centre, sd = field.parts(
+                    model["spatial_field"], model["area_sd"], model["spatial_share"]
+                )
+                log_jacobian += more
+            move, scale = conditional(0.0, sd, pull - precision * centre, precision)
+            move += scale * standard[variable.name]
+            values[variable.name], above = mean + move, (centre + move)[codes]
+            log_jacobian += pt.log(scale).sum()
+        return values, log_jacobian
+
+    return place

@@ -10,7 +10,7 @@ from nonignorable.data.neighbours import Neighbours
 from nonignorable.inference.result import Fit
 from nonignorable.models.counts.ignorable import Ignorable
 from nonignorable.models.counts.repeated import Repeated
-from nonignorable.models.counts.shift import Shift
+from nonignorable.models.parts import shift as shifts
 from nonignorable.models.records.selection_model import SelectionModel
 
 BLANK = "\N{EN DASH}"
@@ -61,11 +61,11 @@ def _shifted(low: float, high: float, who: str) -> str:
 def assumption(fit: Fit, weighted: bool, missing: bool) -> str:
     """What a fit assumes, for someone who is no statistician."""
     model, parts = fit.model, []
-    if isinstance(model, Shift):
+    if (informed := shifts.sources(model, fit.data)) is not None:
         draws, prior = fit.idata["posterior"].get("shift"), model.priors.get("shift")
-        sources = " and ".join(model._sources(model.prepare(fit.data)))
+        sources = " and ".join(informed)
         if prior is None or draws is None:
-            low = high = model._stated or 0.0
+            low = high = shifts.stated(model) or 0.0
         elif (
             sources or prior.parameters.keys() != {"mu", "sigma"} or prior.distribution != "Normal"
         ):
