@@ -46,8 +46,8 @@ def sensitivity(
     Parameters
     ----------
     data
-        Counts or units, to which `Shift` is fitted, or an existing fit of it or of `Multilevel`. If
-        that fit learned its shift, everything else is held as fitted and only the shift is replaced.
+        Counts or units, to which `Shift` is fitted, or an existing fit of it or of `Multilevel`.
+        If that fit learned its shift, all else is held as fitted and only the shift is replaced.
     shifts
         Nonrespondents' log odds minus respondents'. Zero is ignorable nonresponse, on average.
     var
@@ -203,6 +203,7 @@ def _own_shares(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         kinds = True, first, first & (data.outcome == 1)
         sampled, responded, positive = (np.bincount(access.codes(data), weight * k) for k in kinds)
     else:
+        data = access.exact(data)
         sampled, responded, positive = data.sampled, data.responded, data.positive
     share = positive / np.where(responded > 0, responded, np.nan)
     rate = responded / np.where(sampled > 0, sampled, np.nan)

@@ -16,7 +16,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from nonignorable.common.errors import listing
 from nonignorable.common.threads import EXCLUSIVE, pieces
 from nonignorable.inference.graphs import compile_once, interpreted
-from nonignorable.models.coordinates import Coordinates, attached, carry
+from nonignorable.models.coordinates import attached, carry
 
 type Compiled = tuple[Any, list[np.ndarray]]
 
@@ -67,23 +67,36 @@ def fixing(declared: pm.Model, fixed: Mapping[str, Any]) -> pm.Model:
     return held
 
 
+def _untransformed(model: pm.Model, variables: list[Any]) -> pm.Model:
+    """The same model and variables, with no transforms of these. PyMC's copy would clone them."""
+    view = object.__new__(type(model))
+    vars(view).update(vars(model))
+    view.rvs_to_transforms = dict(model.rvs_to_transforms) | dict.fromkeys(variables)
+    return view if variables else model
+
+
 class Density:
     """The free variables of a model laid end to end, on their unconstrained scales.
 
     If `anchored`, those scales are the coordinates attached to the model, where it has any.
-    The model then loses its own transforms of the variables that they place.
     """
 
     def __init__(self, model: pm.Model, anchored: bool = False) -> None:
         if model.discrete_value_vars:
             names = listing(variable.name for variable in model.discrete_value_vars)
             raise ValueError(f"These samplers need continuous variables: sum out {names}.")
-        self.model = model
         self.names = [variable.name for variable in model.free_RVs]
         self.inputs = [model.rvs_to_values[variable] for variable in model.free_RVs]
+        standard = {name: value.type() for name, value in zip(self.names, self.inputs, strict=True)}
+        maps = [coordinates(model, standard) for coordinates in attached(model) if anchored]
+        placed = [model[name] for values, _ in maps for name in values]
+        self.model = _untransformed(model, placed)
+        # A transform of a whole vector may shorten it, and the standard vector has that length.
+        whole = [v for v in placed if getattr(model.rvs_to_transforms[v], "ndim_supp", 0)]
         graphs = make_initial_point_expression(
             free_rvs=model.free_RVs,
-            rvs_to_transforms=model.rvs_to_transforms,
+            rvs_to_transforms=self.model.rvs_to_transforms
+            | {v: model.rvs_to_transforms[v] for v in whole},
             initval_strategies=model.rvs_to_initial_values,
             return_transformed=True,
         )
@@ -97,14 +110,11 @@ class Density:
         self._placed: dict[Any, Any] = {}
         self._log_jacobian: Any = 0.0
         self._functions: dict[Any, Compiled] = {}
-        for coordinates in attached(model) if anchored else ():
-            self._move_to(coordinates)
+        for values, log_jacobian in maps:
+            self._move_to(values, log_jacobian, standard)
 
-    def _move_to(self, coordinates: Coordinates) -> None:
+    def _move_to(self, values: dict[str, Any], log_jacobian: Any, standard: dict[str, Any]) -> None:
         model = self.model
-        standard = {name: value.type() for name, value in zip(self.names, self.inputs, strict=True)}
-        values, log_jacobian = coordinates(model, standard)
-        model.rvs_to_transforms |= {model[name]: None for name in values}
         graphs = model.replace_rvs_by_values([*values.values(), pt.as_tensor(log_jacobian)])
         olds = [model.rvs_to_values[model[name]] for name in values]
         for old, name, at in zip(olds, values, range(len(olds)), strict=True):

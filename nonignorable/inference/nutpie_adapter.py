@@ -43,26 +43,28 @@ def _callback_source(inputs: list[Any], data: list[Any]) -> str:
             dtype = variable.dtype.replace("bool", "bool_")
             lines.append(f"a{at} = carray(pointer(table[{slot}]), ({shape}), np.{dtype})")
         slot += 1 + variable.ndim
-    # Python compiles a call of over 30 arguments to bytecode that Numba cannot take in a `try`.
+    # Python builds a tuple of over 30 items in a way that Numba does not always follow.
     names = [f"a{at}, " for at in range(len(inputs) + len(data))]
     arguments = " + ".join(f"({''.join(names[at : at + 20])})" for at in range(0, len(names), 20))
-    lines.append(f"result = function(*({arguments}))")
-    lines += [f"store(result[{at + 1}], gradient, start{at})" for at in range(len(inputs))]
-    body = "\n        ".join(lines)
+    stores = [f"store(result[{at + 1}], gradient, start{at})" for at in range(len(inputs))]
+    # The `try` holds one call alone: Numba's time to compile one grows with the square of its size.
     return f"""
 def callback(size, point_, gradient_, logp_, table_):
+    table = carray(table_, {slot}, np.int64)
+    origin, gradient = np.int64(carray(point_, size).ctypes.data), carray(gradient_, size)
+    {"; ".join(lines)}
+    arguments = {arguments}
     try:
-        table = carray(table_, {slot}, np.int64)
-        origin, gradient = np.int64(carray(point_, size).ctypes.data), carray(gradient_, size)
-        {body}
-        logp_[0] = result[0].item()
-        if not np.isfinite(logp_[0]):
-            return 4
-        for value in gradient:
-            if not np.isfinite(value):
-                return 3
+        result = function(*arguments)
     except Exception:
         return 1
+    {"; ".join(stores)}
+    logp_[0] = result[0].item()
+    if not np.isfinite(logp_[0]):
+        return 4
+    for value in gradient:
+        if not np.isfinite(value):
+            return 3
     return 0
 """
 

@@ -13,6 +13,7 @@ BUILT_IN = {
     "stasny": "counts.stasny.Stasny",
     "expansion": "counts.expansion.Expansion",
     "shift": "counts.shift.Shift",
+    "multilevel": "records.multilevel.Multilevel",
     "homogeneous-selection": "records.homogeneous_selection.HomogeneousSelection",
     "heterogeneous-selection": "records.heterogeneous_selection.HeterogeneousSelection",
     "spline-selection": "records.spline_selection.SplineSelection",

@@ -35,10 +35,10 @@ def follow_up(counts: Counts) -> tuple[np.ndarray, np.ndarray]:
 
 
 def known_total(overall: Any, counts: Counts) -> Total | None:
-    """The overall proportion, with areas weighted by population, or else by sample size."""
+    """The overall proportion, with areas weighted by weights, population or sample size."""
     if not overall:
         return None
-    sizes = counts.sampled if counts.population is None else counts.population
+    sizes = access.sizes(counts)
     if not sizes.any():
         raise DataError("overall needs population or sample sizes to weight by, and all are zero.")
     (found, reached), n = follow_up(counts), np.maximum(counts.sampled, 1)

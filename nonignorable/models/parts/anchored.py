@@ -28,7 +28,7 @@ _MOST_JOINT_LEVELS = 40
 
 
 class Pilot(NamedTuple):
-    """A rough fit: by row, its log odds and the normal likelihood there; and each group's effects."""
+    """A rough fit: by row, its log odds and the normal likelihood there; and the effects."""
 
     odds: np.ndarray
     pull: np.ndarray
@@ -79,7 +79,7 @@ class Anchored(Transform):
     ndim_supp = 0
 
     def __init__(self, pull: np.ndarray, precision: np.ndarray) -> None:
-        self.likelihood = pytensor.shared(pull), pytensor.shared(precision)
+        self.likelihood = pull, precision
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         centre, scale = conditional(*inputs[-2:], *self.likelihood)
@@ -106,11 +106,15 @@ def add_up(values: Any, codes: Any, size: Any) -> Any:
 
 
 class Effect(NamedTuple):
-    """A normal variable with a value for each level of a group, and each row's level."""
+    """A normal variable with a value for each level of a group, and each row's level.
+
+    `alone` is the pull and precision of each level, with all else as in the pilot.
+    """
 
     variable: Any
     codes: np.ndarray
     size: int
+    alone: tuple[np.ndarray, ...]
 
     def parents(self, other: "Effect") -> np.ndarray | None:
         """The level of `other` in which each level lies, if it lies in only one."""
@@ -165,7 +169,12 @@ def anchor(
     def place(model: pm.Model, standard: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
         joint = [block for block in blocks if free_normal(block[0], standard)]
         given = [shared(x) @ v.ravel() for v, x in blocks if not free_normal(v, standard)]
-        given += [effect.variable[shared(effect.codes)] for effect in large]
+        values, log_jacobian = {}, 0.0
+        for variable, codes, _, alone in large:
+            centre, scale = conditional(*variable.owner.inputs[-2:], *map(shared, alone))
+            values[variable.name] = centre + scale * standard[variable.name]
+            log_jacobian += pt.log(scale).sum()
+            given.append(variable[shared(codes)])
         columns = shared(np.hstack([x for _, x in joint] or [np.zeros((len(pilot.pull), 1))]))
         precision = shared(pilot.precision)
         pull = shared(pilot.pull) - precision * sum(given)
@@ -188,14 +197,15 @@ def anchor(
             levels.append((effect.variable, codes, pull, precision, cross))
             pull, precision, cross = pull * kept, precision * kept, cross * kept[:, None]
 
-        values, together, log_jacobian = {}, pt.zeros(1), 0.0
+        together = pt.zeros(1)
         z = [standard[variable.name] for variable, _ in joint]
         priors = [free_normal(variable, standard) for variable, _ in joint]
         if [part.ndim for part in z] == [0]:  # An intercept alone needs no matrix algebra.
             centre, scale = conditional(*priors[0], slope[0], bend[0, 0])
-            together, log_jacobian = (centre + scale * z[0])[None], pt.log(scale)
+            together, more = (centre + scale * z[0])[None], pt.log(scale)
         elif joint:
-            together, log_jacobian = _jointly(priors, z, bend, slope)
+            together, more = _jointly(priors, z, bend, slope)
+        log_jacobian += more if joint else 0
         ends = np.cumsum([0, *(x.shape[1] for _, x in joint)])
         for (variable, _), first, last in zip(joint, ends, ends[1:], strict=False):
             part = shared(np.arange(first, last) if variable.ndim else first)

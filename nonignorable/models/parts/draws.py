@@ -50,3 +50,8 @@ def truth_of(
     truth = labelled({name: np.asarray(values)[None] for name, values in drawn.items()}, dims)
     truth = truth.merge(model.derive(data, truth, rng)).squeeze(["chain", "draw"])
     return truth.assign_coords(predictors[0].coords())
+
+
+def some(draws: Values, picks: Any) -> dict[str, np.ndarray]:
+    """Some of the flattened draws."""
+    return {name: values[picks] for name, values in draws.items()}

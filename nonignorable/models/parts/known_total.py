@@ -45,7 +45,7 @@ class Total(NamedTuple):
 
     @property
     def near_wall(self) -> bool:
-        """Whether the posterior meets a steep wall, past which no nonrespondents could produce it."""
+        """Whether the posterior meets a wall, past which no nonrespondents could produce it."""
         least, most, error = self._reach()
         return bool(min(self.value - least, most - self.value) < 5 * error)
 

@@ -164,16 +164,17 @@ class Predictor:
                 mean = mean + centre
             others = 0 if self.whole else pilot.odds - rough[codes]
             by_row = pilot.pull - pilot.precision * others, pilot.precision
-            transform = Anchored(*(np.bincount(codes, v, len(labels)) for v in by_row))
+            alone = tuple(np.bincount(codes, values, len(labels)) for values in by_row)
+            transform = Anchored(*alone)
             effect = pm.Normal(
                 self.effect(group), mean, sd, dims=group, default_transform=transform
             )
-            effects.append(Effect(effect, codes, len(labels)))
+            effects.append(Effect(effect, codes, len(labels), alone))
         attach(anchor(fixed, effects, pilot, self.field))
         return self.log_odds(model)
 
     def draw(self, values: Values, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """Draw the effects from their prior, for each of a vector of draws of the hyperparameters."""
+        """Draw the effects from their prior, for each of many draws of the hyperparameters."""
         drawn = {}
         for group, own in self.groups.items():
             mean = self.regression(values) if self.whole else 0
