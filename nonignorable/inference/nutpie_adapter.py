@@ -17,6 +17,10 @@ import nutpie
 import pytensor
 import pytensor.tensor as pt
 from nutpie.compile_pymc import CompiledPyMCModel, address_as_void_pointer
+from pymc.logprob.utils import ParameterValueError
+from pytensor.compile import In, get_mode
+from pytensor.compile.aliasing import add_supervisor_to_fgraph
+from pytensor.graph import FunctionGraph
 from pytensor.link.numba.cache import compile_numba_function_src
 
 from nonignorable.inference.density import Density, without_checks
@@ -75,6 +79,19 @@ def _store(values: np.ndarray, target: np.ndarray, start: int) -> None:
         target[start + at] = value
 
 
+def _with_gradient(inputs: list[Any], data: list[Any], outputs: list[Any]) -> Any:
+    """The bare Numba function. Each of PyTensor's wrappers would compile it all over again."""
+    from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
+
+    (logp,) = without_checks(outputs)
+    gradients = [g.ravel().astype("float64") for g in pt.grad(logp, inputs)]
+    graph = FunctionGraph([*inputs, *data], [logp, *gradients])
+    add_supervisor_to_fgraph(graph, [In(v, mutable=False) for v in graph.inputs])
+    # The interpreted density makes the assertions once, before any sampling.
+    get_mode("NUMBA").including("local_remove_all_assert").optimizer.rewrite(graph)
+    return numba_funcify_and_cache_key(graph)[0]
+
+
 def _compile(inputs: list[Any], data: list[Any], outputs: list[Any]) -> tuple[Any, Any]:
     """The callback, and the same density interpreted, to check it by."""
     source, key = _callback_source(inputs, data), fingerprint([*inputs, *data], outputs)
@@ -87,11 +104,7 @@ def _compile(inputs: list[Any], data: list[Any], outputs: list[Any]) -> tuple[An
         # `function` is not defined yet, so this succeeds only by finding the callback on disk.
         with suppress(numba.TypingError):
             return numba.cfunc(_SIGNATURE, cache=True)(callback), check
-    (logp,) = without_checks(outputs)
-    gradients = [g.ravel().astype("float64") for g in pt.grad(logp, inputs)]
-    scope["function"] = pytensor.function(
-        [*inputs, *data], [logp, *gradients], mode="NUMBA", on_unused_input="ignore"
-    ).vm.jit_fn
+    scope["function"] = _with_gradient(inputs, data, outputs)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Cannot cache compiled function", numba.NumbaWarning)
         return numba.cfunc(_SIGNATURE, cache=keep)(callback), check
@@ -134,7 +147,7 @@ def compiled(density: Density) -> Any:
         return density.start + np.random.default_rng(seed).uniform(-1, 1, density.size)
 
     # Code found on disk is trusted only if it gives this model's density.
-    with np.errstate(all="ignore"), suppress(ValueError):
+    with np.errstate(all="ignore"), suppress(ParameterValueError):
         expected = check(*density.split(start(0)), *data)[0]
         found = _call(callback, start(0), table)
         if np.isfinite(expected) and not np.isclose(found, expected, rtol=1e-6, atol=1e-6):

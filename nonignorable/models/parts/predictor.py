@@ -71,6 +71,9 @@ class Predictor:
         The spatial field, if the areas have neighbours.
     whole
         If the rows are the areas: a name for their log odds, which then stand in for the effects.
+    unknown
+        By row, the share of the clusters' sd that its cluster's effect leaves out. By default the
+        effect is set aside, and all of the sd is unknown.
     """
 
     matrix: np.ndarray
@@ -79,6 +82,7 @@ class Predictor:
     prefix: str = ""
     field: Field | None = None
     whole: str | None = None
+    unknown: np.ndarray | None = None
 
     def effect(self, group: str) -> str:
         """The name of a group's effects."""
@@ -130,11 +134,12 @@ class Predictor:
 
     def in_any_cluster(self, values: Any) -> tuple[np.ndarray, Any]:
         """Weights, and log odds along a new first axis, for the mean over all possible clusters."""
-        odds = self.log_odds(values, without="cluster")[None]
+        odds = self.log_odds(values, without="cluster" if self.unknown is None else None)[None]
         shape = (-1, *[1] * (odds.ndim - 1))
-        if "cluster" not in self.groups:
+        if "cluster" not in self.groups or not (self.unknown is None or self.unknown.any()):
             return np.ones(1).reshape(shape), odds
         sd = values[sd_name("cluster", self.prefix)][..., None]
+        sd = sd if self.unknown is None else sd * self.unknown
         return NODE_WEIGHTS.reshape(shape), odds + sd * NODES.reshape(shape)
 
     def pilot(self, successes: np.ndarray, trials: np.ndarray) -> Pilot:
