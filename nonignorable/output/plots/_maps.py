@@ -183,16 +183,17 @@ class _Sheet:
         self.blocks = [self.canvas.axes[at * slots :][:panels] for at in range(blocks)]
         self.image = panels * blocks * sum(len(p) for p in self.paths) > _MOST_DRAWN_AS_LINES
         self.line = float(np.clip(4 / np.sqrt(len(self.paths) * self.columns), 0.05, 0.5))
-        self.sizes = np.array([np.ptp(path.vertices, axis=0).max() for path in self.paths])
-        self._enlarge_specks()
+        corners = [np.asarray(path.vertices) for path in self.paths]
+        self.sizes = np.array([np.ptp(each, axis=0).max() for each in corners])
+        self._enlarge_specks(corners)
 
-    def _enlarge_specks(self) -> None:
+    def _enlarge_specks(self, corners: list[np.ndarray]) -> None:
         """Draw a tiny area as a disc, unless there are so many that discs would hide the map."""
         radius = 0.006 * self.layout.breadth * np.sqrt(self.columns)
         specks = np.flatnonzero(self.sizes < radius)
         if 0 < len(specks) <= 5:
             for at in specks:
-                self.paths[at] = Path.circle(self.paths[at].vertices.mean(axis=0), radius)
+                self.paths[at] = Path.circle(corners[at].mean(axis=0), radius)
             self.notes.append("A disc stands for an area too small to see.")
 
     def paint(self, axes: Axes, values: pd.Series, predicted: np.ndarray, scale: Scale) -> None:
