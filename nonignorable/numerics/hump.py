@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from nonignorable.numerics import lanes, trapezoid
-from nonignorable.numerics.special import inner, log_add
+from nonignorable.numerics.special import inner
 
 type Hump = tuple[float, float, float, float, float, float, float]
 
@@ -43,23 +43,17 @@ def rough_odds(hump: Hump) -> float:
     return (root if linear > 0 else 2 * rise) / (2 * fall * k if linear > 0 else root)
 
 
-@inner
+@lanes.inlined
 def log_density(v: float, hump: Hump) -> float:
-    """The hump's log density at v."""
-    rise, fall, tilt, k, log_k, nu, sign = hump
-    if v < 30:
-        odds = math.exp(v)
-        excess = k * odds
-        log_ratio = math.log1p(excess)
-        value = rise * v - (rise + fall + tilt) * math.log1p(odds) + tilt * log_ratio
-        if nu > 0:
-            value += nu * (log_ratio - excess if sign > 0 else excess / (1 + excess) - log_ratio)
-        return value
-    value = -fall * v + tilt * log_add(-v, log_k)
-    if nu > 0:
-        log_g = sign * log_add(0.0, v + log_k)
-        value += nu * (log_g - math.expm1(min(log_g, 600.0)))
-    return value
+    """The hump's log density at v, with no overflow or cancellation however far out that is."""
+    rise, fall, tilt, _, log_k, nu, sign = hump
+    w, above, below = v + log_k, max(v, 0.0), min(v, 0.0)
+    small = lanes.exp(-min(abs(w), 500.0))
+    bend, bend_k = lanes.log1p(lanes.exp(-abs(v))), lanes.log1p(small)
+    value = rise * below - fall * above - (rise + fall) * bend
+    value += tilt * (max(below + log_k, -above) + (bend_k - bend))
+    excess = 1 / small if w > 0 else small
+    return value + nu * sign * (max(w, 0.0) + bend_k - excess / (1.0 if sign > 0 else 1 + excess))
 
 
 @lanes.inlined
@@ -105,7 +99,7 @@ def _mode(hump: Hump) -> tuple[float, float, float, float, float]:
     return v, d1, d2, d3, d4
 
 
-_integrate = trapezoid.integrator(log_density)
+_integrate = trapezoid.integrator(trapezoid.filler(log_density, lanes.BLOCK), lanes.BLOCK)
 
 
 @lanes.inlined
@@ -147,7 +141,8 @@ def draw(hump: Hump, tolerance: float, nodes: np.ndarray, rng: Any) -> float:
     """Draw v. A hump that is nearly normal lies under a logistic curve, so rejection will do."""
     v, d1, d2, d3, d4 = _mode(hump)
     if not laplace(d1, d2, d3, d4, hump, tolerance)[2]:
-        return trapezoid.draw(_tabulate(hump, v, d2, tolerance / 4, nodes)[1], nodes, rng)
+        grid = _tabulate(hump, v, d2, tolerance / trapezoid.CLOSER, nodes)[1]
+        return trapezoid.draw(grid, nodes, rng)
     mode, scale = v - d1 / d2, 0.8 / math.sqrt(-d2)
     top = log_density(mode, hump)
     for _ in range(1000):

@@ -13,6 +13,9 @@ from numba.extending import intrinsic
 inlined = njit(error_model="numpy", forceinline=True, fastmath={"contract"})
 """Compiles a helper into the loop that calls it."""
 
+BLOCK = 16
+"""How many values a loop should take to keep the processor busy."""
+
 _LOG_2 = math.log(2)
 _ROUNDER = 1.5 * 2**52  # Added to a number, it leaves the nearest integer in the lowest bits.
 _ROUNDER_BITS, _ONE_BITS, _ROOT_HALF_BITS = 0x4338 << 48, 0x3FF << 52, 0x3FE6A09E667F3BCD
@@ -51,3 +54,9 @@ def log(x: float) -> float:
     for term in _ATANH_TERMS:
         series = series * (ratio * ratio) + term
     return ratio * series + (_float(power + _ROUNDER_BITS) - _ROUNDER) * _LOG_2
+
+
+@inlined
+def log1p(x: float) -> float:
+    """log(1 + x) for x of at least 0, with the rounding of the sum put back."""
+    return log(1 + x) + (x - ((1 + x) - 1)) / (1 + x)

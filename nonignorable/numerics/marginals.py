@@ -174,7 +174,7 @@ def _kept_density(v: float, args: Any) -> float:
     return prior + math.log(gammainc(nu, nu * (1 + math.exp(min(v, 600.0))), 0))
 
 
-_integrate_kept = trapezoid.integrator(_kept_density)
+_integrate_kept = trapezoid.integrator(trapezoid.filler(_kept_density, 2), 2)
 
 
 @inner
@@ -232,7 +232,7 @@ def along_ridge(shapes: np.ndarray, cells: np.ndarray, fine: bool) -> np.ndarray
         for at in range(len(cells)):
             result[row, at] = 0.0
             if cells[at].sum():
-                integral = ridge.integrate(_area(prior, cells[at]), tolerance, work)[0]
+                integral = ridge.integrate(_area(prior, cells[at]), tolerance, work, 1.0)[0]
                 result[row, at] = coefficients[at] + constant + integral
     return result
 
@@ -246,6 +246,6 @@ def ridge_draws(shapes: np.ndarray, cells: np.ndarray, rng: Any) -> np.ndarray:
         for row in range(len(shapes)):
             area = _area(priors[row], cells[at])
             if row == 0 or priors[row] != priors[row - 1]:  # A repeated setting reuses its nodes.
-                tabulated = ridge.integrate(area, ridge.TOLERANCE, work)[1]
+                tabulated = ridge.integrate(area, ridge.TOLERANCE, work, trapezoid.CLOSER)[1]
             result[row, at] = ridge.draw(area, tabulated, work, rng)
     return result

@@ -86,7 +86,7 @@ def _log_density(x: float, args: Any) -> float:
 
 
 _find = trapezoid.mode_finder(_log_density)
-_integrate = trapezoid.integrator(_log_density)
+_integrate = trapezoid.integrator(trapezoid.filler(_log_density, 2), 2)
 
 
 @inner
@@ -98,8 +98,8 @@ def _width(area: Area) -> float:
 
 
 @inner
-def _integrate_side(args: Any, width: float) -> tuple[float, Any]:
-    area, tolerance, work, side = args
+def _integrate_side(args: Any, width: float, tolerance: float) -> tuple[float, Any]:
+    area, _, work, side = args
     start = reach = 0.0
     if side != 0:
         start, width = math.log(width), 1.0
@@ -115,10 +115,11 @@ def _integrate_side(args: Any, width: float) -> tuple[float, Any]:
 
 
 @inner
-def integrate(area: Area, tolerance: float, work: np.ndarray) -> tuple[float, Any]:
+def integrate(area: Area, tolerance: float, work: np.ndarray, closer: float) -> tuple[float, Any]:
     """The log of the area's triple integral, and what `draw` needs besides the workspace.
 
     That is the chance that t > 0, or NaN if the line is in one piece, and the pieces' grids.
+    An irregular density of t gets a tolerance that is `closer` times as tight.
     """
     width = _width(area)
     if tolerance > FINE_TOLERANCE:
@@ -127,10 +128,11 @@ def integrate(area: Area, tolerance: float, work: np.ndarray) -> tuple[float, An
             return mass, (math.nan, grid, grid)
     # With few respondents both rates may be near zero, and then t piles up sharply at 0.
     kinked = area[2] + area[4] < 6
-    mass, grid = _integrate_side((area, tolerance, work, -1.0 if kinked else 0.0), width)
+    strict = tolerance / closer
+    mass, grid = _integrate_side((area, tolerance, work, -1.0 if kinked else 0.0), width, strict)
     if not kinked:
         return mass, (math.nan, grid, grid)
-    mass_above, grid_above = _integrate_side((area, tolerance, work, 1.0), width)
+    mass_above, grid_above = _integrate_side((area, tolerance, work, 1.0), width, strict)
     return log_add(mass, mass_above), (expit(mass_above - mass), grid, grid_above)
 
 

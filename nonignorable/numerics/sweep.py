@@ -1,8 +1,7 @@
-"""The ridge integral of an area with enough data, on a fixed grid whose nodes are computed at once.
+"""The ridge integral of an area with enough data, with a block of nodes computed at once.
 
-It is the integral of `ridge`, under the same tests of accuracy, with Laplace's approximation for
-both humps. Where a test fails it gives up, and `ridge` adapts its nodes one at a time, which takes
-about five times as long.
+It is the integral of `ridge`, with Laplace's approximation for both humps. Where that would not be
+accurate it gives up, and `ridge` takes the nodes one at a time, at several times the cost.
 """
 
 import math
@@ -13,14 +12,12 @@ import numpy as np
 from nonignorable.numerics import hump, lanes, trapezoid
 from nonignorable.numerics.special import inner
 
-_BLOCK, _MOST_NODES = 16, 256
-_FIRST_STEP = 0.7
-_NEWTON_STEPS, _ATTEMPTS = 6, 5
+_BLOCK, _NEWTON_STEPS = lanes.BLOCK, 6
 _LEAST_SHAPE = 6.0
 _WIDEST = 0.7  # However long its tails, the density bends within a unit of t = 0.
 
 # Where the scratch array keeps each figure of a block. Fixed places show that none overlap.
-_T, _RATIO, _ODDS, _CURVATURE, _VALUE = range(0, 5 * _BLOCK, _BLOCK)
+_VALUE, _T, _RATIO, _ODDS, _CURVATURE = range(0, 5 * _BLOCK, _BLOCK)
 
 
 @lanes.inlined
@@ -44,13 +41,12 @@ def _laplace(odds: float, shape: hump.Hump, tolerance: float) -> tuple[float, fl
 
 
 @inner
-def _evaluate(area: Any, grid: Any, tolerance: float, work: np.ndarray) -> None:
+def _fill(args: Any, grid: Any, work: np.ndarray) -> None:
     """Fill in a block's log densities. Short loops without branches are what run in lanes."""
-    centre, scale, origin, step = grid
+    area, tolerance = args
     for at in range(_BLOCK):
-        grown = lanes.exp((origin + at * step) / trapezoid.K)
-        work[_T + at] = centre + scale * trapezoid.K * (grown - 1 / grown) / 2
-        work[_CURVATURE + at] = (2 / (grown + 1 / grown)) ** 2  # Its root will divide, as dx/ds.
+        work[_T + at], stretch = trapezoid.place(grid, at)
+        work[_CURVATURE + at] = 1 / (stretch * stretch)  # Its root will divide.
     for at in range(_BLOCK):
         work[_RATIO + at] = lanes.exp(-abs(work[_T + at]))
         work[_ODDS + at] = hump.rough_odds(_humps(at, area, work)[1])
@@ -74,57 +70,16 @@ def _evaluate(area: Any, grid: Any, tolerance: float, work: np.ndarray) -> None:
         work[_VALUE + at] += value + widths
 
 
-@inner
-def _cover(area: Any, grid: Any, tolerance: float, nodes: np.ndarray) -> tuple[int, int, int]:
-    """Add blocks outwards from the middle, until the density is negligible or NaN on each side.
-
-    Returns the nodes at which that happens, with the highest between them.
-    """
-    centre, scale, origin, step = grid
-    # The tails fall at the rates d0 and d1, so a low one can still be long enough to matter.
-    drop = trapezoid.negligible(tolerance) + math.log(min(area[3], area[5], 1.0))
-    start = low = high = top = (_MOST_NODES - _BLOCK) // 2
-    work = nodes[_MOST_NODES:]
-    while 0 <= start <= _MOST_NODES - _BLOCK:
-        _evaluate(area, (centre, scale, origin + start * step, step), tolerance, work)
-        for at in range(start, start + _BLOCK):
-            nodes[at] = work[_VALUE + at - start]
-            top = at if nodes[at] > nodes[top] else top
-        low, high, floor = min(low, start), max(high, start + _BLOCK - 1), nodes[top] + drop
-        first = last = top
-        while first > low and nodes[first] >= floor:
-            first -= 1
-        while last < high and nodes[last] >= floor:
-            last += 1
-        if not (nodes[first] >= floor or nodes[last] >= floor):
-            return first, top, last
-        start = low - _BLOCK if nodes[first] >= floor else high + 1
-    nodes[top] = math.nan
-    return top, top, top
+_integrate = trapezoid.integrator(_fill, _BLOCK, 0.7)
 
 
 @inner
 def integrate(area: Any, width: float, tolerance: float, nodes: np.ndarray) -> tuple[float, Any]:
-    """The log integral, or NaN; and a grid, with `nodes` filled as `trapezoid` would fill them."""
+    """The log integral, or NaN; and a grid, as `trapezoid` gives them."""
     a, b, c1, d1, c0, d0, nu, missing = area
     # With nothing to tie the two rates together, the ridge may have a peak at each end.
-    suits = nu > 0 and min(a, b, c1, c0, d0 + d1 + missing) > _LEAST_SHAPE
-    centre, scale, step = 0.0, min(width, _WIDEST), _FIRST_STEP
-    for _ in range(_ATTEMPTS if suits else 0):
-        origin = -step * (_MOST_NODES - 1) / 2
-        first, top, last = _cover(area, (centre, scale, origin, step), tolerance, nodes)
-        peak, size = nodes[top], last - first + 1
-        if math.isnan(nodes[first] + nodes[last]):
-            break
-        summit, stretch = trapezoid.place(origin + top * step, centre, scale)
-        if size < 6:
-            centre, scale = summit, min(0.25 * math.exp(stretch) * scale, _WIDEST)
-            continue
-        for at in range(size):
-            nodes[at] = nodes[first + at]
-        total, rough = trapezoid.tally(nodes, size, peak, tolerance)
-        if not rough:
-            grid = (centre, scale, origin + first * step, step, size, peak)
-            return peak + math.log(total * step * scale), grid
-        step /= 1.6
-    return math.nan, (centre, scale, 0.0, step, 0, 0.0)
+    if nu == 0 or min(a, b, c1, c0, d0 + d1 + missing) <= _LEAST_SHAPE:
+        return math.nan, (0.0, 0.0, 0.0, 0.0, 0)
+    # The tails fall at the rates d0 and d1, so a low one can still be long enough to matter.
+    strict = tolerance * math.sqrt(min(d0, d1, 1.0))
+    return _integrate((area, tolerance), 0.0, min(width, _WIDEST), strict, 0.0, nodes)

@@ -5,7 +5,8 @@ where x = centre + scale * K * sinh(s / K), so they spread out in the tails. Alt
 two coarser estimates, and the step is halved until those agree; the error of all the nodes
 together is then about the square of their disagreement.
 
-`mode_finder` and `integrator` take a jitted ``log_density(x, args)`` and return a jitted routine.
+SciPy's rules cannot be called from compiled code, and an area needs dozens of these integrals in a
+few microseconds. `mode_finder`, `filler` and `integrator` each turn one jitted function into another.
 """
 
 import math
@@ -20,40 +21,21 @@ from nonignorable.numerics.special import inner
 NODES = 4096
 """The most nodes. A scratch array holds their log densities, and then as much room again."""
 
-K = 3.0
-_STEP = 0.9
-_FIRST_REACH = 160  # nodes on each side before any halving: 1e20 scales
-_MOST_BULGE = 0.4  # Nodes that pass `tally` leave a normal density one of about 0.15.
+CLOSER = 20.0
+"""How much tighter a tolerance an irregular density needs for `draw` than for its integral."""
+
+_K = 3.0
+_SIDE = 160  # Nodes on each side before any halving: 1e20 scales.
+_MOST_BULGE = 0.4  # Nodes that pass `_tally` leave a normal density one of about 0.15.
 
 type LogDensity = Callable[[float, Any], float]
 
 
-@inner
-def place(s: float, centre: float, scale: float) -> tuple[float, float]:
-    """The point at s, and the log of dx/ds there apart from the scale."""
-    grown = math.exp(s / K)
-    return centre + scale * K * (grown - 1 / grown) / 2, math.log((grown + 1 / grown) / 2)
-
-
-@inner
-def negligible(tolerance: float) -> float:
-    """The log density, relative to the peak, at which the nodes may end."""
-    return math.log(tolerance) * 2 - 4
-
-
-@inner
-def tally(nodes: np.ndarray, size: int, peak: float, tolerance: float) -> tuple[float, bool]:
-    """The nodes' sum relative to the peak, and whether they are too far apart to trust it."""
-    masses = nodes[NODES:]
-    for at in range(size):
-        masses[at] = lanes.exp(nodes[at] - peak)
-    a = b = c = d = 0.0  # The sums of every fourth node.
-    for at in range(size):
-        a, b, c, d = b, c, d, a + masses[at]
-    total = a + b + c + d
-    # The two halves can agree by an accident of phase. The four quarters cannot.
-    ripple = ((a - c) ** 2 + (b - d) ** 2) / total**2
-    return total, abs(a - b + c - d) > tolerance * total or ripple**2 > tolerance
+@lanes.inlined
+def place(grid: Any, at: float) -> tuple[float, float]:
+    """The x of a node of the grid (centre, scale, first s, step), and dx/ds over the scale."""
+    grown = lanes.exp((grid[2] + at * grid[3]) / _K)
+    return grid[0] + grid[1] * _K * (grown - 1 / grown) / 2, (grown + 1 / grown) / 2
 
 
 def mode_finder(log_density: LogDensity) -> Callable[..., tuple[float, float]]:
@@ -91,51 +73,82 @@ def mode_finder(log_density: LogDensity) -> Callable[..., tuple[float, float]]:
     return find
 
 
-def integrator(log_density: LogDensity) -> Callable[..., tuple[float, Any]]:
+def filler(log_density: LogDensity, block: int) -> Callable[..., None]:
+    """Make ``fill(args, grid, into)``, which gives the log density of s at a `block` of nodes."""
+
+    @inner
+    def fill(args: Any, grid: Any, into: np.ndarray) -> None:
+        for at in range(block):
+            x, stretch = place(grid, at)
+            into[at] = log_density(x, args) + lanes.log(stretch)
+
+    return fill
+
+
+@inner
+def _trim(nodes: np.ndarray, first: int, last: int, floor: float) -> tuple[int, int]:
+    """Move the nodes that matter, and one more at each end, to the front. Says whence and how many."""
+    while first + 1 < last and not nodes[first + 1] >= floor:
+        first += 1
+    while last - 1 > first and not nodes[last - 1] >= floor:
+        last -= 1
+    for at in range(last - first + 1):
+        nodes[at] = nodes[first + at]
+    return first, last - first + 1
+
+
+@inner
+def _tally(nodes: np.ndarray, size: int, peak: float, tolerance: float) -> tuple[float, bool]:
+    """The nodes' sum relative to the peak, and whether they are too far apart to trust it."""
+    masses = nodes[NODES:]
+    for at in range(size):
+        masses[at] = math.nan if math.isnan(nodes[at]) else lanes.exp(nodes[at] - peak)
+    a = b = c = d = 0.0  # The sums of every fourth node.
+    for at in range(size):
+        a, b, c, d = b, c, d, a + masses[at]
+    total = a + b + c + d
+    # The two halves can agree by an accident of phase. The four quarters cannot.
+    ripple = ((a - c) ** 2 + (b - d) ** 2) / total**2
+    return total, abs(a - b + c - d) > tolerance * total or ripple**2 > tolerance
+
+
+def integrator(fill: Callable[..., None], block: int, spacing: float = 0.9) -> Callable[..., Any]:
     """Make ``integrate(args, centre, scale, tolerance, reach, nodes) -> (log integral, grid)``.
 
     `tolerance` bounds the relative disagreement of the two coarser estimates. The nodes run at
-    least `reach` from the centre, and on until the density is negligible.
+    least `reach` from the centre, and on until the density is negligible or NaN.
     """
 
     @inner
     def integrate(
         args: Any, centre: float, scale: float, tolerance: float, reach: float, nodes: np.ndarray
     ) -> tuple[float, Any]:
-        drop = negligible(tolerance)
-        peak = nodes[_FIRST_REACH] = log_density(centre, args)
-        first = last = _FIRST_REACH
-        for side in (-1, 1):
-            previous = nodes[_FIRST_REACH]
-            for count in range(1, _FIRST_REACH + 1):
-                x, stretch = place(side * count * _STEP, centre, scale)
-                at = _FIRST_REACH + side * count
-                value = nodes[at] = log_density(x, args) + stretch
-                first, last, peak = min(first, at), max(last, at), max(peak, value)
-                if value < peak + drop and value <= previous and abs(x - centre) >= reach:
-                    break
-                previous = value
-        while nodes[first + 1] < peak + drop:
-            first += 1
-        while nodes[last - 1] < peak + drop:
-            last -= 1
-        size, origin, step = last - first + 1, (first - _FIRST_REACH) * _STEP, _STEP
-        for at in range(size):
-            nodes[at] = nodes[first + at]
+        least = _K * math.asinh(reach / (_K * scale)) / spacing if reach else 0.0
+        drop, peak, fresh = 2 * math.log(tolerance) - 4, -math.inf, nodes[NODES:]
+        origin, step = (0.5 - _SIDE) * spacing, spacing
+        start = low = high = _SIDE - block // 2
+        while start >= 0:
+            fill(args, (centre, scale, origin + start * step, step), fresh)
+            for at in range(block):
+                nodes[start + at], peak = fresh[at], fresh[at] if fresh[at] > peak else peak
+            low, high = min(low, start), max(high, start + block - 1)
+            left = nodes[low] > min(nodes[low + 1], peak + drop) or _SIDE - low < least
+            right = nodes[high] > min(nodes[high - 1], peak + drop) or high - _SIDE < least
+            start = high + 1 if right and high < 2 * _SIDE else low - block if left else -1
 
         while True:
-            total, rough = tally(nodes, size, peak, tolerance)
+            low, size = _trim(nodes, low, high, peak + drop)
+            origin += low * step
+            total, rough = _tally(nodes, size, peak, tolerance)
             if not rough or 2 * size > NODES:
-                grid = (centre, scale, origin, step, size, peak)
-                return peak + math.log(total * step * scale), grid
-            step /= 2
+                return peak + math.log(total * step * scale), (centre, scale, origin, step, size)
             for at in range(size - 1, 0, -1):
                 nodes[2 * at] = nodes[at]
-            size = 2 * size - 1
-            for at in range(1, size, 2):
-                x, stretch = place(origin + at * step, centre, scale)
-                nodes[at] = log_density(x, args) + stretch
-                peak = max(peak, nodes[at])
+            for start in range(0, size - 1, block):
+                fill(args, (centre, scale, origin + (start + 0.5) * step, step), fresh)
+                for at in range(min(block, size - 1 - start)):
+                    nodes[2 * (start + at) + 1], peak = fresh[at], max(peak, fresh[at])
+            low, high, step = 0, 2 * size - 2, step / 2
 
     return integrate
 
@@ -146,8 +159,9 @@ def draw(grid: Any, nodes: np.ndarray, rng: Any) -> float:
 
     Straight lines between the nodes propose, and rejection adds the cubics' bulge.
     """
-    centre, scale, origin, step, size, peak = grid
+    size = grid[4]
     logs, masses, total = nodes[:size], nodes[NODES:], 0.0
+    peak = logs.max()
     for at in range(size):
         masses[at] = lanes.exp(logs[at] - peak)
     for at in range(size - 1):
@@ -164,5 +178,5 @@ def draw(grid: Any, nodes: np.ndarray, rng: Any) -> float:
         after = logs[cell + 2] - logs[cell + 1] if cell < size - 2 else rise
         bulge = u * (1 - u) * ((2 - u) * (before - rise) + (1 + u) * (rise - after)) / 6
         if bulge + rng.standard_exponential() > _MOST_BULGE:
-            return place(origin + (cell + u) * step, centre, scale)[0]
+            return place(grid, cell + u)[0]
     return math.nan
