@@ -25,6 +25,7 @@ import pytensor.tensor as pt
 import nonignorable as ni
 
 SIZES = [0, 3, 10, 20, 30, 50, 100, 300]
+TEN_SAMPLED = [0, 5, 10, 15, 20, 30, 50, 70, 100, 200, 300]
 # With little data the prior decides, so a mistake in it shows most clearly.
 SPARSE_SIZES = [0, 0, 0, 0, 0, 0, 5, 50]
 RECORDS = [5, 20, 40, 80, 200]
@@ -33,7 +34,7 @@ WEIGHTS = (10, 15, 25, 40)
 
 REPLICATES = 200
 FEWER = {
-    **dict.fromkeys(("unnormalised", "shift-follow-up", "repeated"), 100),
+    **dict.fromkeys(("expansion", "unnormalised", "shift-follow-up", "repeated"), 100),
     **dict.fromkeys(("spline-selection", "robust-propensity"), 20),
 }
 """The sizes of the checks whose fits are slow."""
@@ -72,7 +73,7 @@ def calibrations() -> dict[str, tuple[ni.models.Model, Any]]:
     return {
         "ignorable": (models.Ignorable(), SIZES),
         "stasny": (models.Stasny(), SIZES),
-        "expansion": (models.Expansion(), SIZES),
+        "expansion": (models.Expansion(), TEN_SAMPLED),
         "expansion-sparse": (models.Expansion(), SPARSE_SIZES),
         "unnormalised": (Unnormalised(), SPARSE_SIZES),
         "shift": (models.Shift(), SIZES),

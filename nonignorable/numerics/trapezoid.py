@@ -6,7 +6,7 @@ two coarser estimates, and the step is halved until those agree; the error of al
 together is then about the square of their disagreement.
 
 SciPy's rules cannot be called from compiled code, and an area needs dozens of these integrals in a
-few microseconds. `mode_finder`, `filler` and `integrator` each turn one jitted function into another.
+few microseconds. `mode_finder`, `filler` and `integrator` each make a jitted routine.
 """
 
 import math
@@ -87,7 +87,7 @@ def filler(log_density: LogDensity, block: int) -> Callable[..., None]:
 
 @inner
 def _trim(nodes: np.ndarray, first: int, last: int, floor: float) -> tuple[int, int]:
-    """Move the nodes that matter, and one more at each end, to the front. Says whence and how many."""
+    """Keep the nodes that matter and one more at each end. Returns the first, and their number."""
     while first + 1 < last and not nodes[first + 1] >= floor:
         first += 1
     while last - 1 > first and not nodes[last - 1] >= floor:
@@ -125,7 +125,8 @@ def integrator(fill: Callable[..., None], block: int, spacing: float = 0.9) -> C
     ) -> tuple[float, Any]:
         least = _K * math.asinh(reach / (_K * scale)) / spacing if reach else 0.0
         drop, peak, fresh = 2 * math.log(tolerance) - 4, -math.inf, nodes[NODES:]
-        origin, step = (0.5 - _SIDE) * spacing, spacing
+        # A node lies at the centre. Otherwise the two halves of a symmetric density always agree.
+        origin, step = -_SIDE * spacing, spacing
         start = low = high = _SIDE - block // 2
         while start >= 0:
             fill(args, (centre, scale, origin + start * step, step), fresh)

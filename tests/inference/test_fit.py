@@ -160,6 +160,25 @@ def test_the_proposal_finds_a_small_distant_mode():
         assert values.mean() == pytest.approx(expected, abs=4 * stats.sem(values))
 
 
+@pytest.mark.parametrize("size", [5, 16])
+def test_a_proposal_learned_from_the_mode_takes_few_evaluations(size):
+    """The target is the log odds of independent Beta(4, 12) variables, so its evidence is known."""
+    counts = []
+
+    def logp(points):
+        counts.append(len(points))
+        terms = 4 * special.log_expit(points) + 12 * special.log_expit(-points)
+        return (terms - special.betaln(4, 12)).sum(axis=1)
+
+    rng, start = np.random.default_rng(0), np.zeros(size)
+    mixture = proposal.Learner(logp, start, rng, origins=[start]).proposal
+    assert sum(counts) < 600 * size
+    points = mixture.draw(20_000, rng)
+    weights = np.exp(logp(points) - mixture.log_density(points))
+    assert weights.mean() == pytest.approx(1, abs=4 * stats.sem(weights))
+    assert weights.mean() ** 2 / (weights**2).mean() > 0.5
+
+
 @pytest.mark.parametrize("name", COUNT_MODELS)
 def test_pymc_draws_from_the_declared_model_as_simulate_does(ncs, name):
     model = ni.models.get(name)()

@@ -223,3 +223,17 @@ def test_large_stasny_areas_are_restored_as_the_exact_sum_would():
     exact = rng.beta(a + x + hidden, b + y + m - hidden)
     restored = ni.models.Stasny()._draw_areas(np.tile(shapes, (5000, 1)), np.array([row]), rng)
     assert stats.ks_2samp(exact, restored["p"][:, 0]).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("shapes", "row"),
+    [((1.4, 2.5, 0.5, 0.23, 1.5), (18, 12, 0)), ((2, 5, 0.6, 0.1, 3), (30, 70, 25))],
+)
+def test_restored_means_are_ratios_of_marginal_likelihoods(shapes, row):
+    """Raising a beta's first shape by one multiplies the integrand by that beta's variable."""
+    model, table = ni.models.Expansion(), np.array([row])
+    raised = np.array(shapes) + np.vstack([np.zeros(5), np.eye(5)[[0, 2]]])
+    integrals = model._marginal(raised, table, True)[:, 0] + model._log_partition(raised)
+    draws = model._draw_areas(np.tile(shapes, (100_000, 1)), table, np.random.default_rng(0))
+    for name, integral in zip(("p", "response_negative"), integrals[1:], strict=True):
+        assert stats.ttest_1samp(draws[name][:, 0], np.exp(integral - integrals[0])).pvalue > 1e-3
