@@ -1,4 +1,4 @@
-"""Ignorable and Stasny, written directly in PyMC as a careful user would write them.
+"""Ignorable, Stasny and Shift, written directly in PyMC as a careful user would write them.
 
 The latent counts are summed out, and the hyperpriors are the library's defaults. Run as a script,
 this is the whole job that `nonignorable fit` is timed against:
@@ -14,6 +14,7 @@ import pandas as pd
 import pymc as pm
 
 TARGET_ACCEPT = 0.9
+MODELS = ("ignorable", "stasny", "shift")
 
 
 def beta_hierarchy(name: str) -> object:
@@ -23,14 +24,35 @@ def beta_hierarchy(name: str) -> object:
     return pm.Beta(name, mean * concentration, (1 - mean) * concentration, dims="area")
 
 
+def log_odds_hierarchy(name: str, centred: bool) -> object:
+    mean, sd = pm.Normal(f"{name}_intercept", 0, 2.5), pm.HalfNormal(f"{name}_sd", 1)
+    if centred:
+        return pm.Normal(name, mean, sd, dims="area")
+    return mean + sd * pm.Normal(name, dims="area")
+
+
+def declare_shift(n: np.ndarray, r: np.ndarray, x: np.ndarray) -> None:
+    # Centred effects suit NUTS where the areas are large, and the others where they are not.
+    centred = np.median(r) > 500
+    response, outcome = (log_odds_hierarchy(name, centred) for name in ("response", "outcome"))
+    pm.Binomial("responded", n, logit_p=response, observed=r)
+    pm.Binomial("positive", r, logit_p=outcome, observed=x)
+    deviation = pm.HalfNormal("deviation_sd", 0.3) * pm.Normal("deviation", dims="area")
+    others, rate = outcome + pm.Normal("shift") + deviation, pm.math.sigmoid(response)
+    p = rate * pm.math.sigmoid(outcome) + (1 - rate) * pm.math.sigmoid(others)
+    pm.Deterministic("p", p, dims="area")
+
+
 def declare(table: pd.DataFrame, name: str) -> pm.Model:
     n, r, x = (table[column].to_numpy() for column in ("sampled", "responded", "positive"))
     with pm.Model(coords={"area": range(len(table))}) as model:
-        p = beta_hierarchy("p")
-        if name == "ignorable":
+        if name == "shift":
+            declare_shift(n, r, x)
+        elif name == "ignorable":
             pm.Binomial("responded", n, beta_hierarchy("response"), observed=r)
-            pm.Binomial("positive", r, p, observed=x)
+            pm.Binomial("positive", r, beta_hierarchy("p"), observed=x)
         else:
+            p = beta_hierarchy("p")
             positive, negative = p * beta_hierarchy("pi1"), (1 - p) * beta_hierarchy("pi0")
             chances = pm.math.stack([positive, negative, 1 - positive - negative], axis=-1)
             pm.Multinomial("counts", n, chances, observed=np.column_stack([x, r - x, n - r]))

@@ -4,6 +4,7 @@ import json
 import os
 import resource
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -64,12 +65,13 @@ def library(model: str, data: str) -> dict:
     table, ready = data_named(data), ni.models.get(model)()
     _, first, _ = timed(lambda: ni.fit(ready, table, seed=1))
     finished = time.time()
-    fits, times, _ = zip(
+    fits, times, processor = zip(
         *(timed(partial(ni.fit, ready, table, seed=s)) for s in SEEDS), strict=True
     )
     return {
         **quality([fit.idata.posterior["p"].values for fit in fits], model, data),
         "seconds": np.median(times),
+        "cpu": np.median(processor),
         "compile": max(first - np.median(times), 0),
         "finished": finished,
         "divergences": max(fit.diagnostics.divergences for fit in fits),
@@ -77,25 +79,26 @@ def library(model: str, data: str) -> dict:
 
 
 def pymc(model: str, data: str) -> dict:
-    """nutpie's sampling alone. Past Stasny, the peer is the library's own declaration."""
+    """nutpie's sampling alone. Where no script is written, it samples the library's `build`."""
     import direct_pymc
     import nutpie
 
     table = data_named(data)
 
     def compiled() -> object:
-        if model in ("ignorable", "stasny"):
+        if model in direct_pymc.MODELS:
             return nutpie.compile_pymc_model(direct_pymc.declare(table.to_frame(), model))
         return nutpie.compile_pymc_model(ni.models.get(model)().build(table))
 
     ready, compiling, _ = timed(compiled)
     options = {"chains": 4, "cores": CORES, "target_accept": direct_pymc.TARGET_ACCEPT}
     sample = partial(nutpie.sample, ready, progress_bar=False, **options)
-    traces, times, _ = zip(*(timed(partial(sample, seed=s)) for s in SEEDS), strict=True)
+    traces, times, processor = zip(*(timed(partial(sample, seed=s)) for s in SEEDS), strict=True)
     return {
         "finished": time.time() - sum(times[1:]),
         **quality([trace["posterior"]["p"].values for trace in traces], model, data),
         "seconds": np.median(times),
+        "cpu": np.median(processor),
         "compile": compiling,
         "divergences": max(int(trace["sample_stats"]["diverging"].sum()) for trace in traces),
     }
@@ -143,6 +146,44 @@ def scaling(model: str, work: str) -> dict:
     return figures | {"gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}
 
 
+def counties(model: str, areas: str) -> dict:
+    """A default fit to synthetic areas of about 100 people, once compiled."""
+    ni.fit(model, ni.datasets.ncs(), seed=1, draws=20)
+    data = synthetic_counts(np.random.default_rng(1).poisson(100, int(areas)))
+    ok, seconds, cpu = timed(lambda: ni.fit(model, data, seed=1).diagnostics.ok)
+    return {"ok": ok, "seconds": seconds, "cpu": cpu}
+
+
+def report(areas: str) -> dict:
+    """A default report on synthetic areas of about 40 people, and its fits made again alone."""
+    rng, size = np.random.default_rng(0), int(areas)
+    sampled = np.ceil(rng.lognormal(3.7, 1, size)).astype(int)
+    responded = rng.binomial(sampled, rng.beta(16, 4, size))
+    columns = {"area": [f"synthetic-{at}" for at in range(size)], "sampled": sampled}
+    columns |= {"responded": responded, "positive": rng.binomial(responded, rng.beta(8, 24, size))}
+    with tempfile.TemporaryDirectory() as folder:
+        page = Path(folder, "report.html")
+        ni.report(ni.datasets.ncs(), page, models=["ignorable"], seed=1, draws=500)
+        done, *whole = timed(lambda: ni.report(ni.Counts(columns), page, seed=1))
+        megabytes = page.stat().st_size / 1e6
+    fits = done.fits.values()
+    _, *alone = timed(lambda: [ni.fit(each.model, each.data, seed=1).sampler for each in fits])
+    return {"whole": whole, "fits": alone, "ok": done.ok, "megabytes": megabytes}
+
+
+def first_fit(program: str) -> dict:
+    """What a new process spends, imports apart, before NUTS can sample Shift."""
+    import direct_pymc
+    import nutpie
+
+    table, model = ni.datasets.ncs(), ni.models.Shift()
+    if program == "pymc":
+        declare = partial(direct_pymc.declare, table.to_frame(), "shift")
+        return {"seconds": timed(lambda: nutpie.compile_pymc_model(declare()))[1]}
+    work = partial(ni.fit, model, table, sampler="nuts", seed=1)
+    return {"seconds": timed(work)[1] - timed(work)[1]}
+
+
 def recompiling(model: str, sampler: str) -> dict:
     """How often PyTensor and Numba compile in a first fit, and in a second of another size."""
     import pytensor
@@ -164,5 +205,6 @@ def recompiling(model: str, sampler: str) -> dict:
 if __name__ == "__main__":
     # Each job reports its diagnostics, and the short fits that only compile are meant to fail them.
     warnings.simplefilter("ignore", ni.ConvergenceWarning)
-    job = {f.__name__: f for f in (library, pymc, jags, scaling, recompiling)}[sys.argv[1]]
+    jobs = (library, pymc, jags, scaling, counties, report, first_fit, recompiling)
+    job = {f.__name__: f for f in jobs}[sys.argv[1]]
     print(json.dumps(job(*sys.argv[2:]), default=float))
