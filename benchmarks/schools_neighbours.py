@@ -62,7 +62,9 @@ if __name__ == "__main__":
     }
     schools.METHODS = {
         "weighted_direct": schools.METHODS["weighted_direct"],
-        **{f"{f.__name__}{k}": partial(f, v) for f in (fay_herriot, shift) for k, v in MAPS.items()},
+        **{
+            f"{f.__name__}{k}": partial(f, v) for f in (fay_herriot, shift) for k, v in MAPS.items()
+        },
         "fay_herriot_unsmoothed": partial(fay_herriot, MAPS[""], smooth=False),
         "fay_herriot_arcsine": partial(fay_herriot, MAPS[""], transform="arcsine"),
     }

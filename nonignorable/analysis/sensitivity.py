@@ -11,18 +11,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.optimize.elementwise import find_root
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from nonignorable.common.arguments import check_prob
-from nonignorable.common.errors import unknown
+from nonignorable.common.errors import DataWarning, unknown, warn
 from nonignorable.data import access
+from nonignorable.data.estimates import Estimates
 from nonignorable.data.units import Data, Units
 from nonignorable.inference import fitting
 from nonignorable.inference.diagnostics import warn_if_failed
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
+from nonignorable.models import traits
 from nonignorable.models.counts.shift import Shift
+from nonignorable.models.estimates.fay_herriot import FayHerriot
+from nonignorable.models.estimates.scales import SCALES, usual_transform
 from nonignorable.models.parts.draws import flatten
 from nonignorable.models.parts.shift import Mixture, Shifted, mixtures, moved_to, sources
 
@@ -33,7 +37,7 @@ _FAR = 100.0
 
 
 def sensitivity(
-    data: Data | Fit,
+    data: Data | Estimates | Fit,
     shifts: Sequence[float] = SHIFTS,
     *,
     var: str = "p",
@@ -47,7 +51,8 @@ def sensitivity(
     ----------
     data
         Counts or units, to which `Shift` is fitted, or an existing fit of it or of `Multilevel`.
-        If that fit learned its shift, all else is held as fitted and only the shift is replaced.
+        Or `Estimates` with response rates, or their fit by `FayHerriot`, whose units shifts take.
+        If a fit learned its shift, all else is held as fitted and only the shift is replaced.
     shifts
         Nonrespondents' log odds minus respondents'. Zero is ignorable nonresponse, on average.
     var
@@ -76,10 +81,12 @@ def sensitivity(
         raise ValueError(unknown("variable", var, _VARIABLES))
     fit = _as_fit(data, formula, settings)
     posterior, areas = all_draws(fit.idata), fit.data.areas
-    if var not in posterior:
+    if isinstance(fit.data, Estimates) and var != "p":
+        raise ValueError(f"Estimates give no {var}. Leave var out.")
+    if var != "p" and var not in posterior:
         raise ValueError("p_population needs population sizes: name their column with population=.")
     parts = [[part.at(shift) for shift in values] for part in _mixtures(fit)]
-    seen, missed, odds = _own_shares(fit)
+    own = _own_mixture(fit)
     tables = []
     for at, shift in enumerate(values):
         share = np.hstack([part[at] for part in parts])
@@ -89,14 +96,14 @@ def sensitivity(
             rng = np.random.default_rng(fit.settings["seed"])
             share = flatten(fit.model.derive(fit.data, moved, rng))[var]
         table = summarise(share, areas, prob, "eti").drop(columns="cv")
-        table.insert(0, "plug_in", seen + missed * expit(odds + shift))
+        table.insert(0, "plug_in", own.at(shift))
         tables.append(table.set_index(pd.Index([shift] * len(table), name="shift"), append=True))
     by_area = np.arange(len(values) * len(areas)).reshape(len(values), -1).T.ravel()
     return pd.concat(tables).iloc[by_area].assign(diagnostics_ok=fit.diagnostics.ok)
 
 
 def tipping_points(
-    data: Data | Fit,
+    data: Data | Estimates | Fit,
     threshold: float,
     *,
     prob: float = 0.95,
@@ -124,15 +131,15 @@ def tipping_points(
     1.11
     """
     check_prob(prob)
-    check_threshold(threshold)
+    check_threshold(threshold, is_proportion(data))
     fit = _as_fit(data, formula, settings)
     found = [_crossings(part, threshold, prob) for part in _mixtures(fit)]
     table = pd.DataFrame(np.vstack(found), fit.data.areas, ["estimate", "shift", "lower", "upper"])
-    seen, missed, odds = _own_shares(fit)
-    needed = Mixture(seen, missed[None], np.where(np.isinf(odds), 0, odds)[None]).reaching(
-        threshold
-    )
-    plug_in = np.where(np.isinf(odds), -odds, needed)  # No shift moves a share of 0 or 1.
+    own = _own_mixture(fit)
+    needed = own._replace(odds=np.where(np.isinf(own.odds), 0, own.odds)).reaching(threshold)
+    plug_in = np.where(
+        np.isinf(own.odds[0]), -own.odds[0], needed
+    )  # No shift moves a share of 0 or 1.
     return table.assign(plug_in=plug_in, diagnostics_ok=fit.diagnostics.ok)
 
 
@@ -147,19 +154,44 @@ def checked_shifts(shifts: Any) -> np.ndarray:
     return values
 
 
-def check_threshold(threshold: Any) -> None:
-    """Refuse a threshold that is not a proportion."""
-    if not (isinstance(threshold, Real) and 0 < float(threshold) < 1):
+def is_proportion(data: Any) -> bool:
+    """Whether these data, or this fit, are taken to be about a proportion."""
+    if isinstance(data, Fit):
+        return traits.variable(data.model, "p") == "p"
+    return not isinstance(data, Estimates) or bool(usual_transform(data.estimate))
+
+
+def check_threshold(threshold: Any, proportion: bool = True) -> None:
+    """Refuse a threshold that is not a number, or not a proportion where one is needed."""
+    if not proportion:
+        if not (isinstance(threshold, Real) and np.isfinite(float(threshold))):
+            raise ValueError(f"threshold must be a number, not {threshold!r}.")
+    elif not (isinstance(threshold, Real) and 0 < float(threshold) < 1):
         raise ValueError(f"threshold must lie between 0 and 1, such as 0.25, not {threshold!r}.")
 
 
-def _as_fit(data: Data | Fit, formula: str | None, settings: dict[str, Any]) -> Fit:
+def for_estimates(data: Estimates, formula: str | None, **options: Any) -> FayHerriot:
+    """The model for a caller that offers no choice of transform."""
+    if transform := usual_transform(data.estimate):
+        note = "The estimates all lie between 0 and 1, so they were taken to be proportions."
+        warn(note, DataWarning)
+    return FayHerriot(formula or "1", transform, **options)
+
+
+def _as_fit(data: Any, formula: str | None, settings: dict[str, Any]) -> Fit:
+    if isinstance(data, Estimates):
+        return fitting.fit(for_estimates(data, formula, shift=0), data, **settings)
     if not isinstance(data, Fit):
         return fitting.fit(Shift(formula or "1"), data, **settings)
     if not isinstance(data.model, Shifted):
         raise ValueError(
-            "Only Shift and Multilevel have a shift to vary, and this is a fit of "
+            "Only Shift, Multilevel and FayHerriot have a shift to vary, and this is a fit of "
             f"{type(data.model).__name__}. Pass fit.data instead."
+        )
+    if isinstance(data.data, Estimates) and sources(data.model, data.data) is None:
+        raise ValueError(
+            "This fit has no shift to vary. It needs Estimates with response_rate=, and a model "
+            "that is not ignorable."
         )
     if sources(data.model, data.data) is None:
         raise ValueError(
@@ -180,23 +212,25 @@ def _crossings(part: Mixture, threshold: float, prob: float) -> np.ndarray:
     """By area: the mean at no shift, the shift at which it crosses, and the draws' interval."""
 
     def excess(shift: Any, at: np.ndarray) -> np.ndarray:
-        chosen = Mixture(*(values[..., at.astype(int)] for values in part))
+        chosen = type(part)(*(values[..., at.astype(int)] for values in part))
         return chosen.at(shift).mean(axis=0) - threshold
 
-    areas = np.arange(part.seen.shape[1])
-    found = find_root(excess, (-_FAR, _FAR), args=(areas,), tolerances={"xatol": 1e-8})
+    areas, each = np.arange(part.seen.shape[1]), part.reaching(threshold)
+    far = max(_FAR, 2 * np.abs(each[np.isfinite(each)]).max(initial=0))  # A mean may be in dollars.
+    found = find_root(excess, (-far, far), args=(areas,), tolerances={"xatol": 1e-8})
     estimate = part.at(0.0).mean(axis=0)
     crossing = np.where(found.success, found.x, np.copysign(np.inf, threshold - estimate))
-    each = part.reaching(threshold)
     # Interpolating between draws would turn two infinite ones into NaN.
     lower = np.quantile(each, (1 - prob) / 2, axis=0, method="lower")
     upper = np.quantile(each, (1 + prob) / 2, axis=0, method="higher")
     return np.column_stack([estimate, crossing, lower, upper])
 
 
-def _own_shares(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """By area: the shares seen to be positive and missed, and the respondents' log odds."""
+def _own_mixture(fit: Any) -> Mixture:
+    """Each area from its own data alone."""
     data = fit.data
+    if isinstance(data, Estimates):
+        return SCALES[fit.model.transform].mixture(data.estimate, data.response_rate)
     if isinstance(data, Units):
         first = data.responded & (True if data.followed_up is None else ~data.followed_up)
         weight = np.ones(len(data)) if data.weight is None else data.weight
@@ -209,4 +243,4 @@ def _own_shares(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rate = responded / np.where(sampled > 0, sampled, np.nan)
     if "response_rate" not in fit.idata["posterior"]:  # The shift moves everyone.
         rate = 0 * rate
-    return rate * share, 1 - rate, logit(share)
+    return Mixture(rate * share, 1 - rate[None], logit(share)[None])

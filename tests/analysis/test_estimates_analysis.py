@@ -68,3 +68,24 @@ def test_figures_and_exports_name_the_estimate(fit, tmp_path):
         assert "%" not in figure.axes[0].get_xticklabels()[0].get_text()
     ni.export(fit, tmp_path / "out.csv")
     assert pd.read_csv(tmp_path / "out.csv")["unreliable_reason"][0] == "nobody sampled"
+
+
+@pytest.mark.parametrize(("transform", "unit"), [(None, 1000), ("log", 1), ("arcsine", 0.01)])
+def test_a_tipping_point_is_the_shift_at_which_a_refit_reaches_the_threshold(
+    frame, transform, unit
+):
+    scaled = frame.assign(estimate=frame["estimate"] * unit, se=frame["se"] * unit, rate=0.5)
+    data = ni.Estimates(scaled, response_rate="rate")
+    fit = ni.fit(FayHerriot("x", transform), data, seed=1)
+    tip = ni.tipping_points(fit, 45 * unit).loc[3]
+    varied = ni.sensitivity(fit, [tip["shift"], tip["plug_in"]]).loc[3]
+    assert varied.loc[tip["shift"], "mean"] == pytest.approx(45 * unit)
+    assert varied.loc[tip["plug_in"], "plug_in"] == pytest.approx(45 * unit)
+    again = ni.fit(FayHerriot("x", transform, shift=tip["shift"]), data, seed=2).summary().loc[3]
+    assert abs(again["mean"] - 45 * unit) < 4 * again["sd"] * np.sqrt(2 / 3000)
+
+
+def test_sensitivity_needs_response_rates(fit):
+    for given in (fit, fit.data):
+        with pytest.raises(ValueError, match="response_rate="):
+            ni.sensitivity(given)

@@ -1,5 +1,6 @@
 """The Fay-Herriot model: direct estimates are true values plus sampling errors of known size."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,11 +19,12 @@ from nonignorable.models.estimates import marginal, options, simulation
 from nonignorable.models.estimates.problem import UNINFORMED, Problem
 from nonignorable.models.estimates.scales import SCALES
 from nonignorable.models.parts import spatial
+from nonignorable.models.parts.shift import Mixture, Shifted, stated
 from nonignorable.models.priors import Prior
 
 
 @dataclass(frozen=True)
-class FayHerriot(CollapsibleModel):
+class FayHerriot(Shifted, CollapsibleModel):
     """A normal hierarchy for direct estimates of means or proportions, given as `Estimates`.
 
     In each area, with x its covariates and g the transform::
@@ -146,9 +148,9 @@ class FayHerriot(CollapsibleModel):
             pm.Normal("estimate", sampled, model["se"], **problem.observed(model))
             mean = problem.scale.back(transformed)
             if problem.rate is not None:
-                shift = model["shift"] if problem.stated is None else problem.stated
+                shift = model["shift"] if stated(self) is None else stated(self)
                 moved = pm.Normal("area_shift", shift, model["deviation_sd"], dims="area")
-                mean = problem.everyone(mean, moved, model["response_rate"])
+                mean = problem.scale.mixture(mean, model["response_rate"]).at(moved)
             pm.Deterministic(self._headline, mean, dims="area")
         return model
 
@@ -189,6 +191,12 @@ class FayHerriot(CollapsibleModel):
             uninformed=(*UNINFORMED, *normal),
             start=problem.start(),
         )
+
+    def _sources(self, data: Any) -> list[str] | None:
+        return None if Problem(self, data).rate is None else []
+
+    def _mixtures(self, data: Any, draws: Values) -> Iterator[Mixture]:
+        return Problem(self, data).mixtures(draws)
 
     def _scores(self) -> str:
         how = f" on the {self.transform} scale" if self.transform else ""

@@ -3,7 +3,7 @@
 from typing import Any
 
 from nonignorable.data.formula import check_formula, formula_terms
-from nonignorable.models.parts.shift_inputs import _pair, settled_shift
+from nonignorable.models.parts.shift import checked_pair, settled
 from nonignorable.models.priors import Priors
 
 
@@ -24,7 +24,7 @@ def checked(model: Any) -> dict[str, Any]:
     for name in ("smooth", "ignorable"):
         if not isinstance(getattr(model, name), bool):
             raise ValueError(f"{name} must be True or False, not {getattr(model, name)!r}.")
-    scale = None if model.scale is None else _pair("scale", model.scale, "(50, 10)")
+    scale = None if model.scale is None else checked_pair("scale", model.scale, "(50, 10)")
     if scale and not scale[1] > 0:
         raise ValueError(f"The spread in scale must be above zero: {model.scale!r}.")
     # dataclasses.replace passes the old model's priors along, but its defaults must not stick.
@@ -33,5 +33,5 @@ def checked(model: Any) -> dict[str, Any]:
     if shift is not None:
         if model.ignorable:
             raise ValueError("Give either shift or ignorable=True, not both.")
-        shift, priors = settled_shift(shift, priors)
+        shift, priors = settled(shift, priors)
     return {"shift": shift, "scale": scale, "priors": priors}

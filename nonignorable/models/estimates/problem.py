@@ -1,6 +1,6 @@
 """A `FayHerriot` together with its data: what its declaration and its closed forms both read."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -11,14 +11,16 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from nonignorable.common.errors import DataError
+from nonignorable.common.threads import pieces
 from nonignorable.data import access
 from nonignorable.data.columns import Rows, label_list
-from nonignorable.data.formula import Design
-from nonignorable.models.base import BY_AREA, Values, coordinate
-from nonignorable.models.estimates.scales import SCALES
+from nonignorable.models.base import Values, coordinate
+from nonignorable.models.estimates.scales import SCALES, usual_transform
 from nonignorable.models.estimates.units import in_own_units
 from nonignorable.models.estimates.working import Working
+from nonignorable.models.parts import shift as shifts
 from nonignorable.models.parts.spatial import Field
+from nonignorable.models.parts.terms import Covariates
 
 UNINFORMED = ("shift", "deviation_sd")
 """No estimate says anything of these."""
@@ -35,14 +37,10 @@ def _field(neighbours: Any, data: Any) -> Field:
 
 @lru_cache(2)
 def _covariates(formula: str, data: Any) -> tuple[np.ndarray, list[str], np.ndarray]:
-    design = Design(formula, Rows(access.frame(data), access.options(data)["area"]))
-    level = int(design.names[0] == "Intercept")
-    raw, names = design.matrix[:, level:], design.names[level:]
-    if design.columns and not names:
-        raise DataError(f"Nothing in {formula!r} differs between areas. Use formula='1'.")
-    centred = raw - level * raw.mean(axis=0)
-    scales = np.where(np.isin(raw, (0, 1)).all(axis=0), 1.0, np.sqrt((centred**2).mean(0)))
-    return np.column_stack([design.matrix[:, :level], centred / scales]), names, scales
+    rows = Rows(access.frame(data), access.options(data)["area"])
+    x = Covariates(formula, rows, needs_intercept=False)
+    ones = np.ones((len(data), len(x.design.names) - len(x.names)))
+    return np.hstack([ones, x.matrix()]), x.names, x.scales
 
 
 class Problem:
@@ -66,7 +64,6 @@ class Problem:
                 )
             model = replace(model, ignorable=True)
         self.model = model if model.scale else replace(model, scale=self._scale())
-        self.stated = model.shift[0] if model.shift and model.shift[1] == 0 else None
         self.rate = None
         if not model.ignorable:
             usual = data.response_rate[data.sampled].mean()
@@ -129,28 +126,26 @@ class Problem:
         parts += [np.asarray(values["coefficients"])] if self.names else []
         return np.concatenate(parts, axis=-1) @ self.matrix.T
 
-    def everyone(self, respondents: Any, shift: Any, rate: Any) -> Any:
-        """The mean over respondents and nonrespondents together."""
-        return rate * respondents + (1 - rate) * self.scale.shifted(respondents, shift)
-
     def complete(self, values: Values, transformed: np.ndarray, rng: Any) -> dict[str, np.ndarray]:
         """The areas' variables, with their shifts drawn from the prior."""
         found, mean = {"transformed": transformed}, self.scale.back(transformed)
         if self.rate is not None:
-            shift, sd = np.asarray(values.get("shift", self.stated)), values["deviation_sd"]
-            found["area_shift"] = rng.normal(
-                shift[..., None], np.asarray(sd)[..., None], mean.shape
-            )
-            mean = self.everyone(mean, found["area_shift"], self.rate)
+            found["area_shift"] = shifts.draw(self.model, values, np.zeros(mean.shape), rng)
+            mean = self.scale.mixture(mean, self.rate).at(found["area_shift"])
         return found | {self.model._headline: mean}
+
+    def mixtures(self, draws: Values) -> Iterator[shifts.Mixture]:
+        """The mean of each run of areas in turn, by draw and area."""
+        assert self.rate is not None
+        for part in pieces(len(self.data), len(draws["area_sd"]), 1_000_000):
+            respondents = self.scale.back(draws["transformed"][:, part])
+            yield self.scale.mixture(respondents, self.rate[part], draws["area_shift"][:, part])
 
     def derived(self, posterior: xr.Dataset) -> xr.Dataset:
         """The coefficients in the covariates' own units, and a shift that was stated."""
-        found = xr.Dataset()
+        found = xr.Dataset(shifts.as_drawn(self.model, posterior))
         if self.names:
             found["slopes"] = (posterior["coefficients"] / self.scales).variable
-        if self.stated is not None:
-            found["shift"] = (BY_AREA[:2], np.full(posterior["area_sd"].shape, self.stated))
         return found
 
     def notes(self, posterior: xr.Dataset) -> list[str]:
@@ -176,10 +171,7 @@ class Problem:
                 f"there is a prediction from {basis}"
                 f"{', at their mean response rate' * (self.rate is not None)}."
             )
-        if (
-            self.model.transform is None
-            and 0 <= np.nanmin(data.estimate) <= np.nanmax(data.estimate) <= 1
-        ):
+        if self.model.transform is None and usual_transform(data.estimate):
             draws = posterior[self.model._headline].values
             if ((draws < 0) | (draws > 1)).mean(axis=(0, 1)).max() > 0.025:
                 notes.append(

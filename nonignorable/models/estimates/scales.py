@@ -5,6 +5,32 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import logit
+
+from nonignorable.models.parts.predictor import expit
+from nonignorable.models.parts.shift import Mixture
+
+
+class _Added(Mixture):
+    """A mixture whose shift is added to the nonrespondents' mean itself."""
+
+    def at(self, shift: Any) -> Any:
+        return self.seen + (self.missed * (self.odds + shift)).sum(axis=0)
+
+    def reaching(self, chance: Any) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return (chance - self.seen) / self.missed[0] - self.odds[0]
+
+
+class _Multiplied(Mixture):
+    """A mixture whose shift is added to the log of the nonrespondents' mean."""
+
+    def at(self, shift: Any) -> Any:
+        return self.seen + (self.missed * np.exp(self.odds + shift)).sum(axis=0)
+
+    def reaching(self, chance: Any) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(np.maximum((chance - self.seen) / self.missed[0], 0)) - self.odds[0]
 
 
 @dataclass(frozen=True)
@@ -17,10 +43,9 @@ class Scale:
     """The derivative of `forward`."""
     spread: Callable[[Any], Any]
     """How a sampling variance grows with the true value, up to a factor."""
-    shifted: Callable[[Any, Any], Any]
-    """The nonrespondents' value, from the respondents' and a shift."""
-    gap: Callable[[Any, Any], Any]
-    """The shift that takes one value to another."""
+    link: Callable[[Any], Any]
+    """Takes a value to the scale on which a shift is added."""
+    kind: type[Mixture]
     units: str
     """What a shift is measured in."""
     limits: tuple[float, float]
@@ -29,20 +54,23 @@ class Scale:
     def proportion(self) -> bool:
         return self.limits == (0, 1)
 
+    def mixture(self, respondents: Any, rate: Any, shift: Any = 0.0) -> Mixture:
+        """Respondents with this mean, and nonrespondents who lie `shift` from them."""
+        with np.errstate(divide="ignore"):
+            others = self.link(respondents) + shift
+        return self.kind(rate * respondents, (1 - rate + 0 * respondents)[None], others[None])
 
-def _logit(share: Any) -> Any:
+
+def _log_odds(share: Any) -> Any:
+    if not isinstance(share, np.ndarray):  # The arcsine scale reaches 0 and 1, with no gradient.
+        share = share.clip(1e-300, 1 - 1e-16)
     return np.log(share) - np.log1p(-share)
-
-
-def _by_odds(share: Any, shift: Any) -> Any:
-    raised = share * np.exp(shift)
-    return raised / (1 - share + raised)
 
 
 _PROPORTION: dict[str, Any] = {
     "spread": lambda share: share * (1 - share),
-    "shifted": _by_odds,
-    "gap": lambda start, end: _logit(end) - _logit(start),
+    "link": _log_odds,
+    "kind": Mixture,
     "units": "log odds",
     "limits": (0, 1),
 }
@@ -53,8 +81,8 @@ SCALES = {
         back=lambda value: value,
         slope=np.ones_like,
         spread=np.ones_like,
-        shifted=lambda value, shift: value + shift,
-        gap=lambda start, end: end - start,
+        link=lambda value: value,
+        kind=_Added,
         units="the estimates' own units",
         limits=(-np.inf, np.inf),
     ),
@@ -63,14 +91,14 @@ SCALES = {
         back=np.exp,
         slope=lambda value: 1 / value,
         spread=np.square,
-        shifted=lambda value, shift: value * np.exp(shift),
-        gap=lambda start, end: np.log(end / start),
+        link=np.log,
+        kind=_Multiplied,
         units="logs",
         limits=(0, np.inf),
     ),
     "logit": Scale(
-        forward=_logit,
-        back=lambda value: 1 / (1 + np.exp(-value)),
+        forward=logit,
+        back=expit,
         slope=lambda share: 1 / (share * (1 - share)),
         **_PROPORTION,
     ),
@@ -81,3 +109,8 @@ SCALES = {
         **_PROPORTION,
     ),
 }
+
+
+def usual_transform(estimates: np.ndarray) -> str | None:
+    """The transform for a caller that offers no choice: the logit, for what may be proportions."""
+    return "logit" if 0 <= np.nanmin(estimates) <= np.nanmax(estimates) <= 1 else None

@@ -11,7 +11,8 @@ from nonignorable.data.estimates import Estimates
 from nonignorable.models.base import Simulation, Values, coordinate
 from nonignorable.models.estimates.problem import Problem
 from nonignorable.models.estimates.scales import SCALES
-from nonignorable.models.priors import checked_values, draw_prior
+from nonignorable.models.parts.draws import draw_hyperparameters
+from nonignorable.models.priors import checked_values
 
 
 def _table(model: Any, errors: Any) -> Estimates:
@@ -30,14 +31,9 @@ def simulate(model: Any, design: Any, given: Values | None, seed: Any) -> Simula
     if not isinstance(design, Estimates):
         design, model = _table(model, design), replace(model, scale=model.scale or (0, 1))
     problem, rng = Problem(model, design), np.random.default_rng(seed)
-    model, values = problem.model, checked_values(problem.model.default_priors(), given)
-    for name, prior in model.priors.items():
-        shape = (len(problem.names),) * (name == "coefficients")
-        drawn = values.get(name)
-        drawn = (
-            draw_prior(prior, rng, int(np.prod(shape))).reshape(shape) if drawn is None else drawn
-        )
-        values[name] = np.broadcast_to(drawn, shape)
+    model, given = problem.model, checked_values(problem.model.default_priors(), given)
+    drawn = draw_hyperparameters(model.priors, given, 1, len(problem.names), rng)
+    values = {name: np.asarray(value[0]) for name, value in drawn.items()}
     truth = xr.Dataset({name: (("covariate",) * v.ndim, v) for name, v in values.items()})
     coords = {"area": coordinate(design.areas)} | (
         {"covariate": problem.names} if problem.names else {}

@@ -68,7 +68,7 @@ class Shifted:
     def _settle(self) -> None:
         """Check the options, and reconcile the two ways of stating the shift."""
         given = self.priors or {}
-        shift, priors = _settled(self.shift, given)
+        shift, priors = settled(self.shift, given)
         object.__setattr__(self, "shift", shift)
         object.__setattr__(self, "overall", _checked_overall(self.overall))
         if isinstance(given, Priors):  # dataclasses.replace passes the old model's priors along.
@@ -97,8 +97,8 @@ def sources(model: Any, data: Any) -> list[str] | None:
 
 def mixtures(model: Shifted, data: Any, draws: Values) -> Iterator[Mixture]:
     """The p of each run of areas in turn, by draw and area, at a shift of zero."""
-    for seen, missed, odds in model._mixtures(data, draws):
-        yield Mixture(seen, missed, odds - draws["shift"][:, None])
+    for part in model._mixtures(data, draws):
+        yield part._replace(odds=part.odds - draws["shift"][:, None])
 
 
 def moved_to(model: Shifted, posterior: xr.Dataset, shift: float) -> xr.Dataset:
@@ -114,7 +114,8 @@ def describe(followed_up: int, overall: Any) -> list[str]:
     return found + ["the known overall proportion"] * bool(overall)
 
 
-def _pair(name: str, given: Any, example: str) -> Pair:
+def checked_pair(name: str, given: Any, example: str) -> Pair:
+    """An option that is a mean and an sd."""
     usable = isinstance(given, tuple | list | np.ndarray) and len(given) == 2
     if not (usable and all(isinstance(v, Real) and np.isfinite(float(v)) for v in given)):
         raise ValueError(f"{name} takes a mean and an sd, such as {example}, not {given!r}.")
@@ -124,7 +125,7 @@ def _pair(name: str, given: Any, example: str) -> Pair:
 def _checked_overall(given: Any) -> Pair | None:
     if given is None:
         return None
-    mean, sd = _pair("overall", given, "(0.55, 0.002)")
+    mean, sd = checked_pair("overall", given, "(0.55, 0.002)")
     if not (0 < mean < 1 and sd > 0):
         raise ValueError(
             f"overall takes a proportion between 0 and 1 and an sd above zero, not {given!r}."
@@ -132,7 +133,7 @@ def _checked_overall(given: Any) -> Pair | None:
     return mean, sd
 
 
-def _settled(given: Any, priors: Mapping[str, Any]) -> tuple[Pair | None, dict[str, Any]]:
+def settled(given: Any, priors: Mapping[str, Any]) -> tuple[Pair | None, dict[str, Any]]:
     """The option, which is None unless the prior is a normal, and the priors that remain."""
     chosen = dict(priors)
     prior = as_prior(chosen["shift"]) if "shift" in chosen else Prior("Normal", mu=0, sigma=1)
@@ -142,7 +143,7 @@ def _settled(given: Any, priors: Mapping[str, Any]) -> tuple[Pair | None, dict[s
     if given is None and not (implied and implied[1] > 0):
         return None, chosen
     given = implied if given is None else given
-    pair = _pair("shift", (given, 0) if isinstance(given, Real) else given, "(0, 1)")
+    pair = checked_pair("shift", (given, 0) if isinstance(given, Real) else given, "(0, 1)")
     if pair[1] < 0:
         raise ValueError(f"The shift's sd cannot be negative: {given!r}.")
     if "shift" in chosen and pair != implied and not isinstance(priors, Priors):

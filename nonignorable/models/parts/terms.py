@@ -63,22 +63,27 @@ class Group(NamedTuple):
 
 
 class Covariates:
-    """A formula's columns after the intercept: centred and, unless they are 0/1, scaled to sd 1."""
+    """A formula's columns after the intercept: centred and, unless they are 0/1, scaled to sd 1.
 
-    def __init__(self, formula: str, rows: Rows) -> None:
+    A formula that may lack its intercept, and does, is not centred.
+    """
+
+    def __init__(self, formula: str, rows: Rows, *, needs_intercept: bool = True) -> None:
         self.design = design = Design(formula, rows)
-        if design.names[:1] != ["Intercept"]:
+        self._first = int(design.names[:1] == ["Intercept"])
+        if needs_intercept and not self._first:
             raise ValueError(f"The model needs an intercept: take the 0 or -1 out of {formula!r}.")
-        if design.columns and len(design.names) == 1:
+        if design.columns and len(design.names) == self._first:
             raise DataError(
                 f"Nothing in {formula!r} differs between areas or within them. Use formula='1'."
             )
-        raw, self.names = design.matrix[:, 1:], design.names[1:]
+        raw, self.names = design.matrix[:, self._first :], design.names[self._first :]
+        self._centres = self._first * raw.mean(axis=0)
+        sizes = np.sqrt(((raw - self._centres) ** 2).mean(axis=0))
         # Scaling a rare level's indicator by its sd would make its prior enormously wide.
-        self.scales = np.where(((raw == 0) | (raw == 1)).all(axis=0), 1.0, raw.std(axis=0))
-        self._centres = raw.mean(axis=0)
+        self.scales = np.where(((raw == 0) | (raw == 1)).all(axis=0), 1.0, sizes)
 
     def matrix(self, rows: Rows | np.ndarray | slice = slice(None)) -> np.ndarray:
         """The columns for the table's own rows at these positions, or for other rows."""
         raw = self.design.transform(rows) if isinstance(rows, Rows) else self.design.matrix[rows]
-        return (raw[:, 1:] - self._centres) / self.scales
+        return (raw[:, self._first :] - self._centres) / self.scales

@@ -174,7 +174,7 @@ def sensitivity(
     Parameters
     ----------
     fit
-        A fit of `Shift`.
+        A fit of a proportion, by a model with a shift.
     threshold
         A proportion, as in `tipping_points`.
     shifts, prob
@@ -183,6 +183,8 @@ def sensitivity(
         The areas to draw; by default all. Up to 12 have a panel each.
     """
     check_fit(fit)
+    if not analysis.is_proportion(fit):
+        raise ValueError("This figure is for a proportion. For a mean, see ni.sensitivity's table.")
     at, chosen = analysis.checked_shifts(shifts), picked(fit.data.areas, areas)
     if len(at) < 2:
         raise ValueError("A curve needs at least two shifts, such as [-1, 0, 1].")
