@@ -10,8 +10,9 @@ import pandas as pd
 from nonignorable.analysis.by_area import label_key
 from nonignorable.common.errors import DataError, listing
 from nonignorable.data import access
-from nonignorable.data.columns import Rows, as_frame, find_column, label_list
+from nonignorable.data.columns import Rows, find_column, label_list
 from nonignorable.data.formula import Design
+from nonignorable.data.population import population_rows
 from nonignorable.data.units import Units
 from nonignorable.models.records.continuous.records import area_bounds, group, rows_of
 
@@ -19,17 +20,6 @@ _RESULT_COLUMNS = (
     *("area", "prob", "threshold", "mean", "sd", "lower", "upper", "cv", "direct"),
     *("responded", "sampled", "population", "unsampled", "diagnostics_ok"),
 )
-
-
-class _Picked(Rows):
-    """Some rows of a table, cited by their places in the whole."""
-
-    def __init__(self, whole: Rows, positions: np.ndarray) -> None:
-        super().__init__(whole.frame.iloc[positions], whole.area)
-        self._whole, self._positions = whole, positions
-
-    def name(self, position: int) -> str:
-        return self._whole.name(int(self._positions[position]))
 
 
 class Area(NamedTuple):
@@ -85,7 +75,7 @@ class Population:
                 f"by cannot hold {listing(clash)}: the result has a column of that name already."
             )
         try:
-            rows, theirs, counts = _read(table, sample.area, ours, design.columns, count)
+            rows, theirs, counts = _read(table, sample, ours, design.columns, count)
             areas, area = rows.areas()
             x = design.transform(rows)
             labels = [rows.labels(name) for name in theirs]
@@ -166,20 +156,16 @@ class Population:
 
 
 def _read(
-    table: Any, area: list[str], by: list[str], covariates: list[str], count: str | None
+    table: Any, sample: Rows, by: list[str], covariates: list[str], count: str | None
 ) -> tuple[Rows, list[str], np.ndarray]:
     """The distinct rows with anyone in them, the names of the `by` columns, and the counts."""
-    frame = as_frame(table)
-    keys = [find_column(frame, name, "area") for name in area]
+    whole, count = population_rows(table, sample, count)
+    frame, keys = whole.frame, whole.area
     theirs = [find_column(frame, name, "by") for name in by]
-    whole = Rows(frame, keys)
-    if count is None:
-        counts = np.ones(len(frame), dtype=np.int64)
-    else:
-        counts = whole.counts(find_column(frame, count, "count"))
+    counts = np.ones(len(frame), dtype=np.int64) if count is None else whole.counts(count)
     filled = np.flatnonzero(counts)
     if not filled.size:
         raise DataError("Every count is zero.")
     read = [name for name in (*keys, *theirs, *covariates) if name in frame.columns]
     codes, firsts = group(*(pd.factorize(frame[name])[0][filled] for name in read))
-    return _Picked(whole, filled[firsts]), theirs, np.bincount(codes, counts[filled])
+    return whole.part(frame.iloc[filled[firsts]]), theirs, np.bincount(codes, counts[filled])

@@ -15,6 +15,7 @@ from nonignorable.data.counts import Counts
 
 _SPAN = re.compile(r"(\d{4})\s*[-/\u2013]\s*(\d{4}|\d{2})")
 _QUARTER = re.compile(r"(\d{4})[-\s]?q([1-4])|q([1-4])[-\s]?(\d{4})", re.IGNORECASE)
+_PART = re.compile(r"(\d{4})[-\s]?([mhsw])(\d\d?)", re.IGNORECASE)
 _NUMBERED = re.compile(r"([^\W\d]+)[\s_-]*(\d+)")
 _ISO = re.compile(r"\d{4}[-/]\d\d?([-/]\d\d?([ T].*)?)?")
 _PACKED = re.compile(r"(19|20)\d{4}(\d\d)?")
@@ -32,6 +33,11 @@ def _date(label: Any) -> pd.Timestamp:
         return pd.Timestamp(int(digits[:4]), int(digits[4:6]), int(digits[6:] or 1))
     if found := _QUARTER.fullmatch(text):
         return pd.Timestamp(int(found[1] or found[4]), 3 * int(found[2] or found[3]) - 2, 1)
+    if found := _PART.fullmatch(text):  # A month, half-year or week, as Stata writes them.
+        year, unit, number = int(found[1]), found[2].lower(), int(found[3])
+        if unit == "w" and 1 <= number <= 53:
+            return pd.Timestamp(year, 1, 1) + pd.Timedelta(weeks=number - 1)
+        return pd.Timestamp(year, number if unit == "m" else 6 * number - 5, 1)
     if _ISO.fullmatch(text):
         return pd.Timestamp(text).tz_localize(None)
     for form in _MONTHS:

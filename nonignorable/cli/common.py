@@ -44,6 +44,7 @@ _AS_OPTIONS = {
     r"(?<=give them with )boundaries=": "--boundaries",
     r"\bkeep_total=True": "--keep-total",
     r"\bmissing=\[\.\.\.\]": "--missing CODE",
+    r"\bmissing=\{('.*?'): \[\.\.\.\]\}": r"--missing-in \1=CODE",
     r"\bas in positive=": "as in --positive-value ",
     r"\b(nonresponded|population)=(?=\.)": r"--\1",
     r"\breplicate_(method|scale)=(?=[ ,])": r"--replicate-\1",
@@ -146,7 +147,7 @@ def _column(what: str) -> Any:
 class Input:
     """A file and the roles of its columns. Naming an outcome says that its rows are units."""
 
-    file: Annotated[Path, Argument(help="Counts by area, or unit records.", metavar="FILE")]
+    file: Annotated[Path, Argument(help="Counts or records; - for a pipe.", metavar="FILE")]
     area: Annotated[list[str] | None, _column("Areas; repeat for two keys. Default: area.")] = None
     sampled: Annotated[str, _column("Number sampled.")] = "sampled"
     responded: Annotated[str, _column("Number who responded.")] = "responded"
@@ -174,6 +175,9 @@ class Input:
     fay: Annotated[float | None, Option(help="The factor of Fay's method.")] = None
     positive_value: Annotated[str | None, Option(help="The outcome's positive value.")] = None
     missing: Annotated[list[str] | None, Option(help="A code for a missing outcome.")] = None
+    missing_in: Annotated[
+        list[str] | None, Option(help="A code for a gap in a covariate.", metavar="COLUMN=CODE")
+    ] = None
     sheet: Annotated[str | None, Option(help="The workbook's sheet.", metavar="NAME")] = None
     encoding: Annotated[str | None, Option(help="A code page, such as cp1251.")] = None
     decimal: Annotated[str | None, Option(help="The decimal mark: . or ,", metavar="MARK")] = None
@@ -194,6 +198,7 @@ class Input:
             area=self.area or "area",
             responded=None if self.all_responded else self.responded,
             keep_total=self.keep_total,
+            missing=self._missing_by_column(),
             **{name: getattr(self, name) for name in names.split()},
         )
 
@@ -216,15 +221,29 @@ class Input:
         for_counts = "nonresponded all_responded population followed_up_positive"
         self._refuse(for_counts, "is for counts")
         names = f"{_DESIGN} followed_up period keep_total sheet encoding decimal"
-        return read_units(
+        outcome, missing = self.outcome or "outcome", self._missing_by_column()
+        missing[outcome] = [*missing.get(outcome, ()), *(self.missing or ())]
+        units = read_units(
             self.file,
             area=self.area or "area",
-            outcome=self.outcome or "outcome",
+            outcome=outcome,
             positive=self.positive_value,
-            missing=self.missing or (),
+            missing=missing,
             replicate_scale=_numbers(self.replicate_scale, "--replicate-scale"),
             **{name: getattr(self, name) for name in names.split()},
         )
+        if "counted as positive" in units.notes[-1]:
+            say(f"Note: {units.notes[-1]}")
+        return units
+
+    def _missing_by_column(self) -> dict[str, list[str]]:
+        codes: dict[str, list[str]] = {}
+        for text in self.missing_in or ():
+            column, equals, code = text.partition("=")
+            if not equals:
+                raise ValueError(f"--missing-in takes COLUMN=CODE, not {text!r}.")
+            codes.setdefault(column.strip(), []).append(code)
+        return codes
 
     def _refuse(self, names: str, why: str) -> None:
         for name in names.split():

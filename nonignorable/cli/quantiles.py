@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from nonignorable.cli.common import Input, Output, Sampling, assignments, make_model, with_groups
-from nonignorable.common.errors import ConvergenceWarning
+from nonignorable.common.errors import ConvergenceWarning, DataWarning
 from nonignorable.common.files import check_writable
 
 
@@ -29,6 +29,7 @@ class _Sample:
     stratum: Annotated[str | None, _named("Stratum of a unit.")] = None
     cluster: Annotated[str | None, _named("Cluster of a unit.")] = None
     missing: Annotated[list[str] | None, _named("A code for a missing outcome.", "CODE")] = None
+    missing_in: Annotated[list[str] | None, _named("A covariate's code.", "COLUMN=CODE")] = None
     keep_total: Annotated[bool, Option("--keep-total", help="Keep a row like a total.")] = False
     sheet: Annotated[str | None, _named("The sample's sheet of a workbook.", "NAME")] = None
     encoding: Annotated[str | None, Option(help="A code page, such as cp1251.")] = None
@@ -84,10 +85,12 @@ def command(
         population,
         access.options(units)["area"],
         expected=[*design.columns, *domains],
+        counts=[count] if count else [],
         encoding=source.encoding,
         decimal=source.decimal,
     )
-    Population(table, units, design, domains, count)  # A mismatch shows now, not after the fit.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # Predicting warns.
+        Population(table, units, design, domains, count)  # A mismatch shows before the fit.
 
     result = sampling.fit(chosen, units, hyperparameters=assignments(fix, "--fix"))
     if save is not None:

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from nonignorable.common.errors import DataError, DataWarning, listing, warn
-from nonignorable.data.columns import AreaColumns, Rows, as_frame, find_roles, label_text, read_only
+from nonignorable.data.cleaning import clean_frame
+from nonignorable.data.columns import AreaColumns, Rows, find_roles, label_text, read_only
+from nonignorable.data.table import as_table, checked
 
 type Roles = dict[str, str]
 """The column that plays each role."""
@@ -20,7 +22,7 @@ class AreaTable:
     """A checked table whose rows lie in areas.
 
     A subclass's constructor calls `_open`, checks its own columns, and calls `_close`. After that,
-    ``type(self)(self._frame, **self._options)`` makes the same data again: saving relies on it.
+    ``type(self)(checked(self._frame), **self._options)`` makes the same data again, as on loading.
     """
 
     areas: pd.Index
@@ -29,15 +31,27 @@ class AreaTable:
     notes: tuple[str, ...]
 
     def _open(
-        self, frame: Any, area: AreaColumns, drop_totals: DropTotals | None, **named: str | None
+        self,
+        frame: Any,
+        area: AreaColumns,
+        drop_totals: DropTotals | None,
+        missing: Any = (),
+        **named: str | None,
     ) -> tuple[Rows, Roles]:
-        """Find the named columns, drop any totals, and read the areas and periods."""
-        frame = as_frame(frame)
-        keys, roles = find_roles(frame, area, **named)
-        self.notes = ()
+        """Find the named columns, drop any totals, and read the areas and periods.
+
+        `frame` is the user's, or a `Table`. `missing` declares codes for gaps in covariates.
+        """
+        table = as_table(frame)
+        if not table.cleaned:
+            clean_frame(table, area, named, missing)
+        keys, roles = find_roles(table.frame, area, **named)
+        rows = Rows(table.frame, keys, table.origin)
+        self.notes = tuple(table.all_notes())
         if drop_totals is not None:
-            frame, self.notes = drop_totals(Rows(frame, keys), roles)
-        rows = Rows(frame, keys)
+            kept, notes = drop_totals(rows, roles)
+            rows = rows.part(kept)
+            self.notes += notes
         self.areas, codes = rows.areas()
         self._codes = read_only(codes)
         self.period = rows.labels(roles["period"]).rename("period") if "period" in roles else None
@@ -47,18 +61,18 @@ class AreaTable:
         self,
         rows: Rows,
         roles: dict[str, Any],
-        checked: dict[str, np.ndarray],
+        values: dict[str, np.ndarray],
         index: pd.Index | None = None,
         **options: Any,
     ) -> None:
-        """Keep the table with the `checked` values of its roles, and give the notes as warnings.
+        """Keep the table with the checked `values` of its roles, and give the notes as warnings.
 
         A role may have a list of columns. `index` labels the covariates' rows.
         """
         used = [name for names in roles.values() for name in np.ravel(names)]
         others = rows.frame.drop(columns=[*rows.area, *used])
         self.covariates = others.set_axis(pd.RangeIndex(len(others)) if index is None else index)
-        self._frame = rows.frame.assign(**{roles[role]: v for role, v in checked.items()})
+        self._frame = rows.frame.assign(**{roles[role]: v for role, v in values.items()})
         self._options: dict[str, Any] = {"area": rows.area, **options, **roles, "keep_total": True}
         for note in self.notes:
             warn(note, DataWarning)
@@ -87,7 +101,7 @@ class AreaTable:
     def _remade(self, frame: pd.DataFrame, **options: Any) -> Self:
         """Data of the same kind and roles from another table."""
         kind: Callable[..., Self] = type(self)
-        return kind(frame, **{**self._options, **options})
+        return kind(checked(frame), **{**self._options, **options})
 
     def _take(self, rows: np.ndarray) -> Self:
         """The rows picked by position or by a mask."""

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ LINE = "line"
 
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "."})
 """What stands for a gap in a column of values. An area's label is never read this way."""
+
+ERROR_CELLS = ("#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!")
+"""What a spreadsheet shows where a formula failed."""
 
 YES_NO = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
 
@@ -102,17 +106,56 @@ def label_list(labels: Iterable[Hashable]) -> str:
     return listing(map(label_text, labels))
 
 
+@dataclass
+class Origin:
+    """What is known of a frame's columns, beyond their cells.
+
+    Attributes
+    ----------
+    value_labels
+        For a statistical package's columns, the label of each code.
+    marks
+        The decimal mark of each column that was read from text.
+    checked
+        Whether the table was accepted before, so that nothing in it needs doubting again.
+    coded
+        Columns already factorized, since that is most of the time spent on a long table.
+    """
+
+    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    marks: dict[str, str] = field(default_factory=dict)
+    checked: bool = False
+    coded: dict[str, tuple[np.ndarray, pd.Index]] = field(default_factory=dict)
+
+
 class Rows:
     """A frame whose rows can be named in errors."""
 
-    def __init__(self, frame: pd.DataFrame, area: Sequence[str]) -> None:
+    def __init__(
+        self, frame: pd.DataFrame, area: Sequence[str], origin: Origin | None = None
+    ) -> None:
         self.frame = frame
         self.area = list(area)
+        self.origin = origin or Origin()
+
+    def part(self, frame: pd.DataFrame) -> "Rows":
+        """Some of these rows, which are cited as before."""
+        if frame is self.frame:
+            return self
+        return Rows(frame, self.area, replace(self.origin, coded={}))
 
     def name(self, position: int) -> str:
         """Cite a row: its line in the file, or else its place in the frame counted from 1."""
         index = self.frame.index
-        return f"line {index[position]}" if index.name == LINE else f"row {position + 1}"
+        if index.name == LINE:
+            return f"line {index[position]}"
+        return f"row {(index[position] if index.dtype == np.int64 else position) + 1}"
+
+    def coded(self, column: str) -> tuple[np.ndarray, pd.Index]:
+        """As `factorize`, for a column of labels."""
+        if column not in self.origin.coded:
+            self.origin.coded[column] = factorize(self.frame[column])
+        return self.origin.coded[column]
 
     def refuse(self, bad: Any, column: str, problem: str) -> None:
         """Raise for the first of the `bad` rows, if there are any, and cite the others."""
@@ -135,37 +178,43 @@ class Rows:
 
     def labels(self, column: str) -> pd.Index:
         """The column's labels as typed, free of any categorical or nullable storage."""
-        values = self.frame[column]
-        codes, distinct = factorize(values)
-        plain = pd.Index(list(distinct), tupleize_cols=False)
-        texts = [str(label) for label in plain]
-        blank = np.array([*(not text.strip() for text in texts), True])
+        codes, distinct = self._coded_labels(column)
+        return distinct.take(codes).rename(column)
+
+    def _coded_labels(self, column: str) -> tuple[np.ndarray, pd.Index]:
+        codes, distinct = self.coded(column)
+        text = distinct.dtype == "str"
+        plain = distinct if text else pd.Index(list(distinct), tupleize_cols=False)
+        texts = distinct if text else pd.Index([str(label) for label in plain], dtype="str")
+        blank = np.append(texts.str.strip() == "", True)
         advice = (
             "Give every row its label, also under merged cells, or remove the row"
             if self.frame.index.name == LINE
             else "If pandas turned a code such as NA into a gap, read the file with read_counts "
             "or read_units, which keep it"
         )
-        self.refuse(blank[codes], column, f"is not a label. {advice}")
-        if len(set(texts)) < len(texts):
+        if blank[:-1].any() or codes.min(initial=0) < 0:
+            self.refuse(blank[codes], column, f"is not a label. {advice}")
+        if not text and texts.has_duplicates:
             raise DataError(
                 f"Column {column!r} holds the same label both as text and as a number. "
                 "Convert the column to one type."
             )
-        return plain.take(codes).rename(column)
+        return codes, plain
 
     def areas(self) -> tuple[pd.Index, np.ndarray]:
         """The distinct areas in order of appearance, and each row's position among them."""
-        levels = [self.labels(key) for key in self.area]
-        codes = np.zeros(len(self.frame), dtype=np.int64)
-        for level in levels:
-            own, distinct = pd.factorize(level)
+        levels = [self._coded_labels(key) for key in self.area]
+        codes, areas = levels[0][0].astype(np.int64, copy=False), levels[0][1].rename("area")
+        for own, distinct in levels[1:]:
             codes = pd.factorize(codes * len(distinct) + own)[0].astype(np.int64)
-        first = np.flatnonzero(~pd.Index(codes).duplicated())
-        check_limit(len(first), "areas", f"Check that {listing(self.area)} holds the areas.")
-        if len(levels) == 1:
-            return levels[0].take(first).rename("area"), codes
-        return pd.MultiIndex.from_arrays([level.take(first) for level in levels]), codes
+        advice = f"Check that {listing(self.area)} holds the areas."
+        check_limit(int(codes.max(initial=-1)) + 1, "areas", advice)
+        if len(levels) > 1:
+            first = np.flatnonzero(~pd.Index(codes).duplicated())
+            parts = [distinct.take(own[first]) for own, distinct in levels]
+            areas = pd.MultiIndex.from_arrays(parts, names=self.area)
+        return areas, codes
 
     def numbers(self, column: str) -> np.ndarray:
         """The column as floats, with NaN for gaps. Anything else is refused."""

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nonignorable.common.errors import DataError
+from nonignorable.data.answers import Missing
 from nonignorable.data.base import AreaTable, free_name
 from nonignorable.data.columns import AreaColumns, Rows, read_only
 from nonignorable.data.limits import MOST
@@ -34,6 +35,9 @@ class Counts(AreaTable):
         Columns counting the nonrespondents reached in a random follow-up, and its positives.
     keep_total
         Treat every row as an area, even one that looks like the total of the others.
+    missing
+        Codes that stand for a gap in a covariate: a list for all of them, or lists by column, as
+        in ``{"income": [-666666666]}``.
 
     Attributes
     ----------
@@ -70,6 +74,7 @@ class Counts(AreaTable):
         followed_up: str | None = None,
         followed_up_positive: str | None = None,
         keep_total: bool = False,
+        missing: Missing = (),
     ) -> None:
         if nonresponded is not None and responded not in (None, "responded"):
             raise DataError("Give either responded or nonresponded, not both.")
@@ -79,6 +84,7 @@ class Counts(AreaTable):
             frame,
             area,
             None if keep_total else counts_without_totals,
+            missing,
             sampled=sampled,
             responded=responded if nonresponded is None else None,
             positive=positive,

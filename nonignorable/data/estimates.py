@@ -9,8 +9,9 @@ from scipy.special import ndtri
 from nonignorable.common.arguments import check_prob
 from nonignorable.common.errors import DataError, listing
 from nonignorable.data.base import AreaTable, Roles, free_name
-from nonignorable.data.columns import AreaColumns, Rows, as_frame, folded, read_only
-from nonignorable.data.totals import _TOTAL, _labelled
+from nonignorable.data.columns import AreaColumns, Rows, folded, read_only
+from nonignorable.data.table import as_table
+from nonignorable.data.totals import named_totals
 
 ERRORS = (("se",), ("variance",), ("moe",), ("lower", "upper"))
 """The ways to state a sampling error, in the order in which columns are looked for."""
@@ -89,19 +90,20 @@ class Estimates(AreaTable):
         df: str | None = None,
         keep_total: bool = False,
     ) -> None:
-        frame = as_frame(frame)
+        table = as_table(frame)
+        frame = table.frame
         named = {"se": se, "variance": variance, "moe": moe, "lower": lower, "upper": upper}
         errors = _error_columns(frame, named)
         more = dict(zip(OPTIONAL, (response_rate, population, sample_size, df), strict=True))
         said = []
         if _WEIGHTED_DIRECT.issubset(frame.columns) and not any(named.values()):
-            frame, more, said = _from_weighted_direct(frame, more)
-        rows, roles = self._open(frame, area, None, estimate=estimate, **errors, **more)
+            table.frame, more, said = _from_weighted_direct(frame, more)
+        rows, roles = self._open(table, area, None, estimate=estimate, **errors, **more)
         if not keep_total:
             problem = (
                 "looks like a total. Remove the row or, if it is an area, pass keep_total=True"
             )
-            rows.refuse(_labelled(rows.frame[rows.area[0]], _TOTAL), rows.area[0], problem)
+            rows.refuse(named_totals(rows), rows.area[0], problem)
         self.index = self._row_index(rows, "Keep one row for each area")
 
         given = {role: read_only(rows.numbers(name)) for role, name in roles.items()}

@@ -1,84 +1,35 @@
-"""Covariate formulas that are data, never code.
+"""A formula's matrix of covariates."""
 
-formulaic evaluates a term such as ``log(x)`` as Python. Each term is therefore checked first: it
-may hold only columns, constants, arithmetic, comparisons, and calls to the functions below.
-"""
-
-import ast
+import math
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, SimpleFormula
+from formulaic import Formula
 from formulaic.errors import FormulaicError
 
-from nonignorable.common.errors import DataError, listing, unknown
+from nonignorable.common.errors import DataError, DataWarning, listing, unknown, warn
 from nonignorable.data.columns import MISSING_WORDS, Rows, distinct_words
-
-
-def hinge(values: Any, knot: float) -> Any:
-    """How far each value lies above the knot: one piece of a linear spline."""
-    return np.maximum(values - knot, 0)
-
-
-_OURS = {"hinge": hinge, "sqrt": np.sqrt, "abs": np.abs}
-_FUNCTIONS = (*_OURS, "log", "log10", "log2", "exp", "center", "scale", "poly", "bs", "C", "I")
-_SYNTAX = (
-    *(ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple),
-    *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.UnaryOp, ast.USub, ast.UAdd),
-    *(ast.Compare, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq),
-)
-
-
-def _columns_in(code: str, formula: str) -> list[str]:
-    """The columns that a Python term reads, if the term is harmless."""
-    quoted: list[str] = []
-
-    def stand_in(match: re.Match[str]) -> str:
-        quoted.append(match[1])
-        return f"_quoted_{len(quoted) - 1}"
-
-    refusal = ValueError(
-        f"The formula {formula!r} may not contain {code!r}. A term can use columns, numbers, "
-        f"arithmetic, comparisons, and the functions {listing(_FUNCTIONS, 20)}."
-    )
-    # Backticks within quotes, or the reverse, could be split differently here and in formulaic.
-    if "`" in code and re.search(r"""['"\\#]""", code):
-        raise refusal
-    try:
-        nodes = list(ast.walk(ast.parse(re.sub(r"`([^`]*)`", stand_in, code), mode="eval")))
-    except SyntaxError:
-        raise refusal from None
-    called = [node.func for node in nodes if isinstance(node, ast.Call)]
-    allowed = all(isinstance(node, _SYNTAX) for node in nodes)
-    if not allowed or not all(isinstance(f, ast.Name) and f.id in _FUNCTIONS for f in called):
-        raise refusal
-    for node in nodes:
-        # Arithmetic on constants alone, such as 9**9**9, is no covariate and may never finish.
-        if isinstance(node, ast.BinOp) and not any(isinstance(n, ast.Name) for n in ast.walk(node)):
-            raise refusal
-    names = {f"_quoted_{at}": name for at, name in enumerate(quoted)}
-    return [names.get(n.id, n.id) for n in nodes if isinstance(n, ast.Name) and n not in called]
+from nonignorable.data.doubts import FLAGGED, code_note
+from nonignorable.data.limits import check_limit
+from nonignorable.data.terms import OURS, checked
 
 
 def check_formula(formula: str) -> list[str]:
-    """Refuse a formula that is malformed or could run code. Returns the columns it reads."""
-    if not isinstance(formula, str):
-        raise ValueError(f"A formula must be text, such as 'age + sex', not {formula!r}.")
-    try:
-        parsed = Formula(formula)
-    except (FormulaicError, SyntaxError) as error:
-        raise ValueError(f"Cannot read the formula {formula!r}: {error}".splitlines()[0]) from None
-    if not isinstance(parsed, SimpleFormula):
-        raise ValueError(f"Give only a formula's right-hand side, with no ~ or |: {formula!r}.")
-    columns = []
-    for factor in (factor for term in parsed for factor in term.factors):
-        if factor.eval_method.value == "python":
-            columns += _columns_in(factor.expr, formula)
-        elif factor.eval_method.value == "lookup":
-            columns.append(factor.expr)
-    return list(dict.fromkeys(columns))
+    """Refuse a formula that is malformed, too large or could run code. Returns its columns."""
+    factors = checked(formula).factors()
+    return list(dict.fromkeys(column for factor in factors for column in factor.columns))
+
+
+def holds_numbers(values: pd.Series) -> bool:
+    """Whether a column enters a formula as numbers, and not as categories."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return False
+    if pd.api.types.is_numeric_dtype(values):
+        return True
+    words = distinct_words(values)[1]
+    return bool((pd.to_numeric(words, errors="coerce").notna() | words.isin(MISSING_WORDS)).all())
 
 
 def term_key(term: Any) -> frozenset[str]:
@@ -88,9 +39,7 @@ def term_key(term: Any) -> frozenset[str]:
 
 def formula_terms(formula: str) -> list[frozenset[str]]:
     """The terms of a formula, once it has been checked."""
-    check_formula(formula)
-    parsed: Any = Formula(formula)
-    return [term_key(term) for term in parsed]
+    return [frozenset(term) for term in checked(formula).terms]
 
 
 class Design:
@@ -104,6 +53,8 @@ class Design:
         The covariates that the formula reads.
     terms
         The positions of each term's columns in the matrix.
+    notes
+        Doubts about the covariates, which were also given as warnings.
     """
 
     def __init__(self, formula: str, rows: Rows) -> None:
@@ -111,7 +62,14 @@ class Design:
         self.columns = check_formula(formula)
         self._numeric: dict[str, bool] = {}
         self._levels: dict[str, set[Any]] = {}
-        built = self._evaluate(Formula(formula), rows)
+        columns = self._covariates(rows)
+        self.notes = tuple(
+            note for name in columns for note in self._doubts(rows, name, columns[name])
+        )
+        for note in self.notes:
+            warn(note, DataWarning)
+        self._check_size(columns, len(rows.frame))
+        built = self._evaluate(Formula(formula), columns, rows)
         self._spec = built.model_spec
         self.names = [str(name) for name in self._spec.column_names]
         self.matrix = self._finite(built, rows)
@@ -120,20 +78,20 @@ class Design:
 
     def transform(self, rows: Rows) -> np.ndarray:
         """The matrix for other rows, with the levels, centres and knots found in the data."""
-        return self._finite(self._evaluate(self._spec, rows), rows)
+        return self._finite(self._evaluate(self._spec, self._covariates(rows), rows), rows)
 
     def _covariate(self, rows: Rows, name: str) -> Any:
         if name not in rows.frame.columns:
             raise DataError(f"In {self.formula!r}: {unknown('column', name, rows.frame.columns)}")
         values = rows.frame[name]
-        codes, words = distinct_words(values)
         if name not in self._numeric:
-            read = pd.to_numeric(words, errors="coerce").notna() | words.isin(MISSING_WORDS)
-            categorical = isinstance(values.dtype, pd.CategoricalDtype)
-            numbers = pd.api.types.is_numeric_dtype(values) or read.all()
-            self._numeric[name] = bool(numbers and not categorical)
-        gaps = words.isin(MISSING_WORDS if self._numeric[name] else [""]).to_numpy()
-        rows.refuse(gaps[codes], name, "leaves a gap in a covariate. Fill it in, or drop the row")
+            self._numeric[name] = holds_numbers(values)
+        if pd.api.types.is_numeric_dtype(values):
+            gaps = np.isnan(values.to_numpy(dtype=float, na_value=np.nan))
+        else:
+            codes, words = distinct_words(values)
+            gaps = words.isin(MISSING_WORDS if self._numeric[name] else [""]).to_numpy()[codes]
+        rows.refuse(gaps, name, "leaves a gap in a covariate. Fill it in, or drop the row")
         if self._numeric[name]:
             covariate = rows.numbers(name)
         else:
@@ -147,12 +105,65 @@ class Design:
                 covariate = covariate.astype(np.int64)  # So that a level is named 2, not 2.0.
         return covariate
 
-    def _evaluate(self, source: Any, rows: Rows) -> Any:
-        columns = {name: self._covariate(rows, name) for name in self.columns}
+    def _covariates(self, rows: Rows) -> dict[str, Any]:
+        return {name: self._covariate(rows, name) for name in self.columns}
+
+    def _doubts(self, rows: Rows, name: str, covariate: np.ndarray) -> list[str]:
+        """Notes on a covariate whose codes may have passed for numbers, or its numbers for text."""
+        if name not in self._levels:
+            notes = code_note(name, covariate, f"missing={{{name!r}: [...]}}")
+            values = rows.frame[name]
+            if values.dtype.kind == "O" and values.astype(str).str.fullmatch(r"0\d+").any():
+                notes.append(
+                    f"Column {name!r} has codes with leading zeros, but was used as a number. For "
+                    f"categories, write C({name})."
+                )
+            return notes
+        levels = self._levels[name]
+        begins = f"Column {name!r} enters the formula as {len(levels):,} categories"
+        notes = []
+        if not self._numeric[name] and not isinstance(rows.frame[name].dtype, pd.CategoricalDtype):
+            words = sorted(word for word in levels if not re.fullmatch(r"-?[\d.,]*\d", word))
+            numbers = sum(bool(FLAGGED.fullmatch(word.lower())) for word in levels)
+            if words and numbers > max(5, len(levels) / 2):
+                notes.append(
+                    f"{begins}, because of cells such as {listing(words, 5)}. If it holds numbers, "
+                    "correct those cells."
+                )
+        if name in rows.area or len(levels) < 4:
+            return notes
+        areas = rows.frame[rows.area].assign(**{name: covariate})
+        count = len(areas.drop_duplicates(rows.area)) if rows.area else len(areas)
+        what = "areas" if len(areas.drop_duplicates()) <= 1.2 * count else "rows"
+        count = count if what == "areas" else len(areas)
+        if len(levels) >= 0.7 * count:
+            notes.append(
+                f"{begins}, for only {count:,} {what}, so it leaves almost nothing to pool. If it "
+                "holds numbers, write them as plain numbers; otherwise merge its levels or drop it."
+            )
+        return notes
+
+    def _check_size(self, columns: dict[str, Any], rows: int) -> None:
+        """Refuse, before it is built, a matrix too large to hold."""
+        width = 0
+        for term in checked(self.formula).terms:
+            own = []
+            for code, factor in term.items():
+                if text := [name for name in factor.multiplied if not self._numeric[name]]:
+                    raise DataError(f"{self.formula!r} multiplies {listing(text)}, which is text.")
+                names = {*factor.categories, *(n for n in factor.columns if not self._numeric[n])}
+                compared = re.search("[!=]=|[<>]", code)
+                own += [factor.width, *(len(pd.unique(columns[n])) for n in names if not compared)]
+            width += math.prod(own)
+        advice = f"Simplify {self.formula!r}, or merge the levels of its categories."
+        check_limit(width, "columns in a model's matrix", advice)
+        check_limit(width * rows, "cells", advice)
+
+    def _evaluate(self, source: Any, columns: dict[str, Any], rows: Rows) -> Any:
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(rows.frame)))
         try:
             with np.errstate(all="ignore"):  # What is not finite is refused below, by row.
-                return source.get_model_matrix(frame, context=_OURS, na_action="ignore")
+                return source.get_model_matrix(frame, context=OURS, na_action="ignore")
         except (FormulaicError, ValueError, TypeError) as error:
             raise DataError(f"Cannot evaluate {self.formula!r}: {error}") from error
 

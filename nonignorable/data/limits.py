@@ -10,6 +10,12 @@ MOST = {
     "cells": 250_000_000,
     "bytes": 2_000_000_000,
     "bytes in an unpacked workbook": 500_000_000,
+    "cells in a sheet": 40_000_000,
+    "characters in a formula": 20_000,
+    "terms in a formula": 2_000,
+    "products in a formula": 50_000,
+    "columns in a model's matrix": 5_000,
+    "power": 100,
 }
 
 

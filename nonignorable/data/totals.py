@@ -1,98 +1,305 @@
-"""Rows that total the others, which must never be taken for areas."""
+"""Rows that total the others, which must never be taken for areas or records."""
 
-import re
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from nonignorable.common.errors import DataError
-from nonignorable.data.columns import Rows, factorize, label_text
+from nonignorable.common.errors import listing
+from nonignorable.data.columns import Rows, factorize, folded, label_text
+from nonignorable.data.repeats import without_repeats
+from nonignorable.data.sums import Found, find_totals
 
-_TOTAL = re.compile(r"\b(sub)?totals?\b", re.IGNORECASE)
-_SUM_WORD = re.compile(
-    r"\b(all|overall|sum|national|(ins)?gesamt|summe|ensemble|totaa?le?)\b", re.I
-)
+type Kept = tuple[pd.DataFrame, tuple[str, ...]]
+"""The rows that are left, and notes on the others."""
+
+_TOTAL = r"\b(?:sub-?)?totals?\b"
+_SUM_WORD = r"\b(?:all|overall|sum|both|national|(?:ins)?gesamt|summe|ensemble|totaa?le?)\b|^\s*$"
+_ONLY_TOTAL = r"^\s*(?:grand |sub-?)?total:?\s*$"
+_KEEP = " If it is an area, pass keep_total=True."
+_MOST_KEYS = 7
+_MOST_GROUPS = 500
 
 
-def _labelled(values: pd.Series, pattern: re.Pattern[str]) -> np.ndarray:
-    codes, distinct = factorize(values)
-    return np.array([*(bool(pattern.search(str(label))) for label in distinct), False])[codes]
+def _labelled(rows: Rows, column: str, pattern: str) -> np.ndarray:
+    codes, distinct = rows.coded(column)
+    # A gap has code -1, which picks the empty label at the end.
+    found = distinct.astype(str).append(pd.Index([""])).str.contains(pattern, case=False)
+    if found[:-1].any() or (found[-1] and codes.min() < 0):
+        return found[codes]
+    return np.zeros(len(codes), dtype=bool)
+
+
+def _blank(rows: Rows, keys: Sequence[str]) -> np.ndarray:
+    return np.any([_labelled(rows, key, r"^\s*$") for key in keys], axis=0)
+
+
+def named_totals(rows: Rows) -> np.ndarray:
+    """Which rows have the word "total" in their area's label."""
+    return np.any([_labelled(rows, key, _TOTAL) for key in rows.area], axis=0)
+
+
+def _flagged(rows: Rows, keys: Sequence[str]) -> np.ndarray:
+    """Rows with an empty key that another column calls a total, as CDC WONDER's notes do."""
+    flagged = _blank(rows, keys)
+    if flagged.any():
+        some = rows.part(rows.frame[flagged])
+        texts = [name for name, values in some.frame.items() if _has_levels(values)]
+        flagged[flagged] = np.any([_labelled(some, n, _ONLY_TOTAL) for n in texts] or [0], axis=0)
+    return flagged
+
+
+def _cited(rows: Rows, keys: Sequence[str], which: np.ndarray) -> tuple[str, str]:
+    """The first of some rows, and the others, for a note."""
+    positions = np.flatnonzero(which)
+    cells = rows.frame[list(keys)].iloc[positions[:200]].itertuples(index=False)
+    labels = [
+        label_text(tuple(c for c in row if pd.notna(c) and c != "")) or "Total" for row in cells
+    ]
+    first = f"{rows.name(int(positions[0])).capitalize()} ({labels[0]!r})"
+    rest = len(positions) - 1
+    others = f"{rest:,} more such row{'s' * (rest > 1)} ({listing(dict.fromkeys(labels[1:]), 5)})"
+    return first, others * bool(rest)
 
 
 def _dropping(
-    rows: Rows, keys: list[str], drop: np.ndarray
-) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    positions = np.flatnonzero(drop)
-    if not positions.size:
-        return rows.frame, ()
-    first = int(positions[0])
-    label = label_text(tuple(rows.frame[key].iloc[first] for key in keys))
-    more = f" So were {positions.size - 1} more such rows." * (positions.size > 1)
-    note = (
-        f"{rows.name(first).capitalize()} ({label!r}) is the sum of the other rows, so it was "
-        f"dropped.{more} If it is an area, pass keep_total=True."
+    rows: Rows, keys: Sequence[str], drop: np.ndarray, doubtful: np.ndarray, advice: str = _KEEP
+) -> Kept:
+    notes = []
+    if drop.any():
+        first, others = _cited(rows, keys, drop)
+        what = "a sum of other rows" if others else "the sum of the other rows"
+        more = f" So {'was' if drop.sum() == 2 else 'were'} {others}." * bool(others)
+        notes.append(f"{first} is {what}, so it was dropped.{more}{advice}")
+    if (doubtful := doubtful & ~drop).any():
+        first, others = _cited(rows, keys, doubtful)
+        notes.append(
+            f"{first} may be a total of other rows{f', and so may {others}' * bool(others)}. It "
+            f"was kept. If it is a total, remove it.{advice}"
+        )
+    return rows.frame[~drop] if drop.any() else rows.frame, tuple(notes)
+
+
+def _refuse(rows: Rows, bad: np.ndarray, key: str, why: str = "is not the sum of the") -> None:
+    advice = "Remove the row or, if it is an area, pass keep_total=True"
+    rows.refuse(bad, key, f"looks like a total, but {why} other rows. {advice}")
+
+
+class _Table:
+    """The search for totals among rows that are told apart by `keys`.
+
+    `known` marks, for some keys, the rows whose label is certainly not a total's.
+    """
+
+    def __init__(
+        self, rows: Rows, keys: list[str], counted: list[str], known: Mapping[str, np.ndarray]
+    ) -> None:
+        self.rows, self.keys = rows, keys
+        nowhere = np.zeros(len(rows.frame), dtype=bool)
+        self.known = {key: known.get(key, nowhere) for key in keys}
+        self.called = {key: _labelled(rows, key, _TOTAL) & ~self.known[key] for key in keys}
+        self.hinted = {key: _labelled(rows, key, _SUM_WORD) & ~self.known[key] for key in keys}
+        for marks in (self.called, self.hinted):
+            marks |= {key: nowhere for key in keys if marks[key].all()}
+        self.found = Found(_flagged(rows, keys), nowhere.copy(), nowhere.copy())
+        rest = rows.part(rows.frame[~self.found.exact]) if self.found.exact.any() else rows
+        self.counts = np.zeros((len(nowhere), len(counted)), dtype=np.int64)
+        self.counts[~self.found.exact] = np.column_stack([rest.counts(name) for name in counted])
+
+    def groups(self, keys: Sequence[str]) -> np.ndarray:
+        """Number the distinct combinations of some keys, as they appear."""
+        groups = np.zeros(len(self.counts), dtype=np.int64)
+        for key in keys:
+            codes, distinct = self.rows.coded(key)
+            groups = pd.factorize(groups * (len(distinct) + 1) + codes + 1)[0]
+        return groups
+
+    def _any(self, marks: Mapping[str, np.ndarray], keys: Sequence[str]) -> np.ndarray:
+        return np.any([marks[key] for key in keys], axis=0)
+
+    def _subsets(self) -> Iterator[tuple[str, ...]]:
+        # Subtotals go first, or the grand total would not match what is left.
+        for size in reversed(range(len(self.keys))):
+            yield from combinations(self.keys, size)
+
+    def by_label(self) -> None:
+        """Rows that are called totals, and are the sums of the rows that share their other keys."""
+        drop = self.found.exact
+        for within in self._subsets():
+            free = [key for key in self.keys if key not in within]
+            called, hinted = self._any(self.called, free), self._any(self.hinted, free)
+            if not ((called | hinted) & ~drop).any():
+                continue
+            groups, left = self.groups(within), self.counts * ~drop[:, None]
+            sums = np.column_stack([np.bincount(groups, column) for column in left.T])[groups]
+            others = np.bincount(groups, left[:, 0] > 0)[groups] - 1
+            believed = ((others >= 1) & called) | ((others >= 2) & hinted)
+            drop |= (sums == 2 * self.counts).all(axis=1) & believed
+
+    def _named(self, keys: Sequence[str]) -> np.ndarray:
+        return self._any(self.called, keys) | self._any(self.hinted, keys)
+
+    def along(self, keys: Sequence[str], trusting: bool = False) -> None:
+        """Sums among the rows that differ only in these keys."""
+        groups = self.groups([key for key in self.keys if key not in keys])
+        count, named = int(groups.max()) + 1, self._named(keys)
+        known = np.all([self.known[key] for key in keys], axis=0)
+        if count > _MOST_GROUPS or known.all():
+            return
+        order = np.flatnonzero(~self.found.exact)
+        order = order[np.argsort(groups[order], kind="stable")]
+        for own in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+            found = find_totals(self.counts[own], named[own], known[own], count, trusting)
+            for marks, new in zip(self.found, found, strict=True):
+                marks[own] |= new
+
+    def margin(self, keys: Sequence[str], trusting: bool = False) -> None:
+        """Labels of these keys whose rows, added up, are the sum of other labels' rows."""
+        groups, left = self.groups(keys), self.counts * ~self.found.exact[:, None]
+        sums = np.column_stack([np.bincount(groups, column) for column in left.T]).astype(np.int64)
+        first = np.unique(groups, return_index=True)[1]
+        known = np.all([self.known[key] for key in keys], axis=0)
+        found = find_totals(sums, self._named(keys)[first], known[first], 1, trusting)
+        for marks, new in zip(self.found, found, strict=True):
+            marks |= new[groups]
+
+    def large_and_named(self) -> np.ndarray:
+        """Rows such as "All areas" that are no exact sum, as when small counts are withheld."""
+        sizes = self.counts[:, 0] * ~self.found.exact
+        named = self._any(self.hinted, self.keys) & ~self.found.exact
+        return named & (sizes > 2 * sizes[~named].max(initial=0)) & (sizes > 0.3 * sizes.sum())
+
+
+def counts_without_totals(rows: Rows, roles: Mapping[str, str]) -> Kept:
+    """Drop rows that total others: overall, by period, or nested as regions and districts are."""
+    kinds = ("sampled", "responded", "nonresponded", "positive")
+    return table_without_totals(
+        rows, [roles[role] for role in kinds if role in roles], roles.get("period")
     )
-    return rows.frame[~drop], (note,)
 
 
-def _refuse(rows: Rows, bad: np.ndarray, key: str) -> None:
-    problem = (
-        "looks like a total, but is not the sum of the other rows. Remove the row or, if it is an "
-        "area, pass keep_total=True"
-    )
-    rows.refuse(bad, key, problem)
-
-
-def counts_without_totals(
-    rows: Rows, roles: dict[str, str]
-) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """Drop rows that total the others: overall, or within a period or a part of the area's key."""
-    frame = rows.frame
-    counted = [roles[role] for role in ("sampled", "responded", "positive") if role in roles]
-    numbers = pd.DataFrame({name: rows.counts(name) for name in counted})
-    period = (roles["period"],) if "period" in roles else ()
-    keys = list(dict.fromkeys([*rows.area, *period]))
-    called = {key: _labelled(frame[key], _TOTAL) for key in keys}
-    hinted = {key: _labelled(frame[key], _SUM_WORD) for key in keys}
-    sampled = numbers.iloc[:, 0]
-    drop = np.zeros(len(frame), dtype=bool)
-    # Subtotals go first, or the grand total would not match what is left.
-    for within in (part for size in range(len(keys))[::-1] for part in combinations(keys, size)):
-        free = [key for key in keys if key not in within]
-        total, hint = (np.any([kind[key] for key in free], axis=0) for kind in (called, hinted))
-        unlabelled_too = within in ((), period)
-        if not (unlabelled_too or total.any() or hint.any()):
-            continue
-        grouping = [factorize(frame[key])[0] for key in within] or [np.zeros(len(frame), int)]
-        left = numbers.mul(~drop, axis="index")
-        sums = (left.groupby(grouping).transform("sum") == 2 * numbers).all(axis="columns")
-        others = (left.iloc[:, 0] > 0).groupby(grouping).transform("sum") - 1
-        believed = ((others >= 1) & total) | ((others >= 2) & hint)
-        if unlabelled_too:
-            # Under any other label, such as a country's, only a match too good for chance counts.
-            believed |= (numbers > 0).all(axis="columns") & (sampled >= 100) & (others >= 3)
-        drop |= (sums & believed).to_numpy()
+def table_without_totals(rows: Rows, counted: list[str], period: str | None = None) -> Kept:
+    """The same for any columns of counts, the first of which bounds the others."""
+    keys = list(dict.fromkeys([*rows.area, *([period] if period else [])]))
+    table = _Table(rows, keys, counted, {})
+    table.by_label()
+    table.along(rows.area, trusting=True)
+    if len(keys) > 1:
+        for key in keys:
+            table.margin([key])
+            if [key] != rows.area:
+                table.along([key])
+        if period:
+            table.along(keys, trusting=True)
+    exact, rounded, doubtful = table.found
     for key in keys:
-        if not called[key].all():
-            _refuse(rows, called[key] & ~drop, key)
-    return _dropping(rows, keys, drop)
+        _refuse(rows, table.called[key] & ~exact, key)
+    _refuse(rows, rounded & ~exact, keys[0], "is only within rounding of the sum of")
+    return _dropping(rows, keys, exact, doubtful | table.large_and_named())
 
 
-def units_without_total(rows: Rows) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """Drop a last record that is called a total, and sums or counts a column of the others."""
-    frame = rows.frame
-    key = next((key for key in rows.area if _TOTAL.search(str(frame[key].iloc[-1]))), None)
-    if key is None or len(frame) == 1 or (frame[key] == frame[key].iloc[-1]).sum() > 1:
-        return frame, ()
-    last = np.arange(len(frame)) == len(frame) - 1
-    for name in frame.columns.difference(rows.area):
-        try:
-            stated = Rows(frame.iloc[-1:], ()).numbers(name)[0]
-            if stated == len(frame) - 1 or np.isclose(2 * stated, np.nansum(rows.numbers(name))):
-                break
-        except (DataError, TypeError):
+def population_without_totals(rows: Rows, count: str | None, sample: pd.DataFrame) -> Kept:
+    """Drop totals over areas, or over any other column, from a table of a population.
+
+    An area or a level that the `sample` has is never a total.
+    """
+    frame, own = rows.frame, {folded(name): name for name in sample.columns}
+    texts = [name for name in frame if name not in (*rows.area, count) and _has_levels(frame[name])]
+    texts.sort(key=lambda name: not _labelled(rows, name, f"{_TOTAL}|{_SUM_WORD}").any())
+    keys = [*rows.area, *texts][: max(_MOST_KEYS, len(rows.area))]
+    known = {}
+    for key in (key for key in keys if folded(key) in own):
+        codes, distinct = rows.coded(key)
+        sampled = set(map(_written, factorize(sample[own[folded(key)]])[1]))
+        known[key] = np.array([*(_written(label) in sampled for label in distinct), False])[codes]
+    called = np.any([_labelled(rows, key, _TOTAL) & ~known[key] for key in rows.area], axis=0)
+    if count is None:
+        return _dropping(rows, rows.area, called & ~called.all(), called & False, "")
+    table = _Table(rows, keys, [count], known)
+    table.found.exact[:] |= called & ~called.all()
+    table.by_label()
+    table.margin(rows.area, trusting=True)
+    table.along(rows.area)
+    for key in keys:
+        if [key] != rows.area:
+            table.margin([key])
+    exact, rounded, doubtful = table.found
+    doubtful |= np.any([table.called[key] for key in keys], axis=0) | table.large_and_named()
+    shown = [key for key in keys if key in rows.area or (exact | rounded)[~table.known[key]].any()]
+    return _dropping(rows, shown[:4], exact | rounded, doubtful, "")
+
+
+def _has_levels(values: pd.Series) -> bool:
+    if values.dtype.kind in "iu":
+        return bool(values.nunique() <= 30)
+    return pd.api.types.infer_dtype(values) in ("string", "categorical", "mixed-integer")
+
+
+def _written(label: object) -> str:
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def units_without_totals(rows: Rows, roles: Mapping[str, str]) -> Kept:
+    """Drop the rows of a table of records that stand for nobody."""
+    kept, notes = without_repeats(rows, roles)
+    rows = rows.part(kept)
+    size = len(kept)
+    drop, called = _flagged(rows, rows.area), named_totals(rows)
+    doubtful = np.zeros(size, dtype=bool)
+    if called.all():
+        called = doubtful.copy()
+    places = np.flatnonzero(called)
+    if len(places) <= _MOST_GROUPS:
+        records, edges = ~called & ~drop, [-1, *places.tolist(), size]
+        for before, at, after in zip(edges, edges[1:-1], edges[2:], strict=False):
+            spans = (slice(None), slice(before + 1, at), slice(at + 1, after))
+            drop[at] |= _sums_records(rows, at, records, spans, [*roles.values(), *kept.columns])
+        # Several records under one such label make an area, as of a firm called Total.
+        alone = np.zeros(size, dtype=bool)
+        alone[places] = ~kept[rows.area].iloc[places].duplicated(keep=False).to_numpy()
+        if alone[-1] and not drop[-1]:
+            key = next(key for key in rows.area if _labelled(rows, key, _TOTAL)[-1])
+            _refuse(rows, np.arange(size) == size - 1, key)
+        doubtful |= alone
+        drop[places] &= alone[places] | drop[places].all()
+    for at in (0, size - 1) if size > 5 and not drop.any() else ():
+        drop[at] = _unnamed_total(rows, at, [roles[r] for r in ("outcome", "weight") if r in roles])
+    kept, more = _dropping(rows, rows.area, drop, doubtful)
+    return kept, notes + more
+
+
+def _numbers(values: pd.Series) -> np.ndarray:
+    try:
+        return pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError):
+        return np.full(len(values), np.nan)
+
+
+def _sums_records(
+    rows: Rows, at: int, records: np.ndarray, spans: Sequence[slice], names: Sequence[str]
+) -> bool:
+    """Whether a row sums or counts, in some column, the records of one of the `spans`."""
+    for name in (name for name in dict.fromkeys(names) if name not in rows.area):
+        values = rows.frame[name]
+        if np.isnan(stated := _numbers(values.iloc[[at]])[0]):
             continue
-    else:
-        _refuse(rows, last, key)
-    return _dropping(rows, rows.area, last)
+        for span in (span for span in spans[::-1] if records[span].any()):
+            parts = _numbers(values.iloc[span])[records[span]]
+            if stated == len(parts) or np.isclose(stated, np.nansum(parts)):
+                return True
+    return False
+
+
+def _unnamed_total(rows: Rows, at: int, names: Sequence[str]) -> bool:
+    """Whether a record alone in its area holds the sum of the others' outcomes or weights."""
+    for name in names:
+        values = rows.frame[name]
+        stated, near = _numbers(values.iloc[[at]])[0], _numbers(values.iloc[1:-1][:50])
+        if not (stated >= 20 and stated > 2 * np.nanmax(near, initial=0)):
+            continue
+        numbers = _numbers(values)
+        if np.isclose(np.nansum(numbers), 2 * stated, rtol=1e-4) and np.nanmin(numbers) >= 0:
+            codes = rows.coded(rows.area[-1])[0]
+            return bool(np.count_nonzero(codes == codes[at]) == 1)
+    return False

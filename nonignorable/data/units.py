@@ -8,11 +8,13 @@ import pandas as pd
 
 from nonignorable.common.errors import DataError, DataWarning, warn
 from nonignorable.data import sampling
+from nonignorable.data.answers import Missing
 from nonignorable.data.base import AreaTable, free_name
 from nonignorable.data.columns import AreaColumns, Rows, read_only
 from nonignorable.data.counts import Counts
 from nonignorable.data.outcomes import code_outcome, not_binary
-from nonignorable.data.totals import units_without_total
+from nonignorable.data.table import checked
+from nonignorable.data.totals import units_without_totals
 
 
 class Units(AreaTable):
@@ -53,8 +55,10 @@ class Units(AreaTable):
         The value that counts as positive, when a binary outcome is coded some other way.
     missing
         Codes that stand for a missing outcome, such as ``[9, -99]``. They are never guessed.
+        To declare codes in covariates too, give lists by column, as in
+        ``{"smokes": [9], "income": [-666666666]}``.
     keep_total
-        Treat the last row as a record, even if it is called a total.
+        Treat every row as a record, even one that looks like a total or one of REDCap's repeats.
 
     Attributes
     ----------
@@ -69,7 +73,8 @@ class Units(AreaTable):
     covariates : pandas.DataFrame
         The other columns.
     notes : tuple of str
-        What was set aside on the way in.
+        What was set aside on the way in, and then which values counted as positive, negative and
+        missing.
 
     Examples
     --------
@@ -89,7 +94,7 @@ class Units(AreaTable):
         cluster: str | None = None,
         period: str | None = None,
         positive: str | float | None = None,
-        missing: Sequence[str | float] | str | float = (),
+        missing: Missing = (),
         keep_total: bool = False,
         followed_up: str | None = None,
         fpc: str | Sequence[str] | None = None,
@@ -103,7 +108,8 @@ class Units(AreaTable):
         rows, roles = self._open(
             frame,
             area,
-            None if keep_total else lambda rows, _: units_without_total(rows),
+            None if keep_total else units_without_totals,
+            missing,
             outcome=outcome,
             weight=weight,
             probability=probability,
@@ -112,7 +118,9 @@ class Units(AreaTable):
             period=period,
             followed_up=followed_up,
         )
-        self.outcome = read_only(code_outcome(rows, roles["outcome"], positive, missing))
+        coded = code_outcome(rows, roles["outcome"], positive, missing)
+        self.outcome = read_only(coded.values)
+        self.notes += coded.doubts
         self.responded = read_only(~np.isnan(self.outcome))
         self.followed_up = None
         if "followed_up" in roles:
@@ -128,6 +136,7 @@ class Units(AreaTable):
         )
         given = {name: np.array(value).tolist() for name, value in how.items() if value is not None}
         self._close(rows, {**roles, **lists}, {"outcome": self.outcome}, **given)
+        self.notes += coded.tally
 
     def _read_replicates(
         self, rows: Rows, roles: dict[str, str], names: Any, how: dict[str, Any]
@@ -180,7 +189,7 @@ class Units(AreaTable):
         index = self._domain_index()
         roles: dict[str, Any] = {name: name for name in tallies}
         return Counts(
-            pd.DataFrame(tallies, index).reset_index(),
+            checked(pd.DataFrame(tallies, index).reset_index()),
             area=[str(name) for name in self.areas.names],
             period=None if self.period is None else "period",
             keep_total=True,

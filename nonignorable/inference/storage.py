@@ -23,6 +23,7 @@ from nonignorable.data.counts import Counts
 from nonignorable.data.effective import EffectiveCounts
 from nonignorable.data.estimates import Estimates
 from nonignorable.data.neighbours import Neighbours, from_plain, to_plain
+from nonignorable.data.table import checked
 from nonignorable.data.units import Data, Units
 from nonignorable.inference.stored_frame import dataset_to_frame, frame_to_dataset
 from nonignorable.models import registry
@@ -187,6 +188,6 @@ def read(path: PathLike) -> tuple[Model, Data, xr.DataTree, dict[str, Any]]:
         del attributes["nonignorable_format"]
         record = json.loads(attributes.pop("nonignorable_record"))
         frame = dataset_to_frame(groups.pop(f"/{_TABLE}"))
-        data = _KINDS[record["data"]["kind"]](frame, **record["data"]["options"])
+        data = _KINDS[record["data"]["kind"]](checked(frame), **record["data"]["options"])
         data.notes = tuple(record["data"]["notes"])
         return _model(record["model"]), data, xr.DataTree.from_dict(groups), record

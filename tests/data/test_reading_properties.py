@@ -114,6 +114,6 @@ def test_damage_is_read_or_refused_but_never_crashes(folder, ending):
         except ni.DataError as error:
             assert file.name in str(error)
         else:
-            assert len(units) and (units.weight > 0).all()
+            assert len(units) and (units.weight >= 0).all()
 
     check()

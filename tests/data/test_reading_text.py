@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
+from support.reading import said
 
 import nonignorable as ni
 from nonignorable.data import limits
@@ -33,7 +34,7 @@ def read(tmp_path):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             data = reader(file, **options)
-        assert sorted(str(item.message) for item in caught) == sorted(data.notes)
+        assert sorted(str(item.message) for item in caught) == sorted(said(data))
         return data
 
     return run
@@ -227,7 +228,7 @@ def test_covariates_are_numbers_unless_they_are_codes_or_words(read):
 
 def test_doubts_about_many_covariates_are_cut_short(read):
     rows = ["area,outcome,b,c,d,e,f,g,h", "a,1" + ",NA" * 7, "a,0" + ",male" * 7]
-    notes = read("\n".join(rows), ni.read_units).notes
+    notes = said(read("\n".join(rows), ni.read_units))
     assert "column 'b', 'NA' was kept as a category" in notes[0]
     assert len(notes) == 6 and notes[-1].endswith("'g', 'h'.")
 
@@ -282,7 +283,7 @@ def test_real_files_agree_with_pandas(real_data, name, area, outcome, weight):
     expected = pd.read_csv(file)
     area = area if expected[area].notna().all() else "stratum"
     units = ni.read_units(file, area=area, outcome=outcome, weight=weight)
-    assert units.notes == ()
+    assert said(units) == ()
     found = units._frame.reset_index(drop=True)
     expected = expected.astype({area: str, outcome: float})
     pd.testing.assert_frame_equal(found, expected, rtol=1e-14, atol=0)

@@ -46,7 +46,8 @@ def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
     if not known and raw.isascii():
         return raw, []
     try:
-        return raw.decode(known or "utf-8").encode(), []
+        text = raw.decode(known or "utf-8")
+        return text.encode() if known else raw, []
     except UnicodeDecodeError as error:
         at = error.start + len(raw) - len(error.object)
     before = raw[:at].decode(known or "utf-8", errors="replace")

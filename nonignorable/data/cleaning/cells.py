@@ -1,0 +1,69 @@
+"""Columns of text, held in Arrow so that no cell needs a Python string. A gap is a null."""
+
+import unicodedata
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+TEXT = pa.large_string()
+
+_PADDING = " \t\r\n\x00\x1a\u3000"
+_INVISIBLE = str.maketrans("\u00a0\u2007\u2009\u202f", "    ", "\ufeff\u200b")
+_STR = pd.StringDtype("pyarrow", na_value=np.nan)
+
+
+def content(cells: pa.Array) -> np.ndarray:
+    """The bytes of all the cells, end to end."""
+    _, offsets, data = cells.buffers()
+    if not len(cells) or data is None:
+        return np.zeros(0, np.uint8)
+    edges = np.frombuffer(offsets, np.int64, cells.offset + len(cells) + 1)
+    return np.frombuffer(data, np.uint8)[edges[cells.offset] : edges[-1]]
+
+
+def tidy(cells: pa.Array) -> pa.Array:
+    """Remove the differences that nobody can see: padding, odd spaces, how accents are stored."""
+    data = content(cells)
+    if data.max(initial=0) > 127:
+        foreign = pc.invert(pc.string_is_ascii(cells)).fill_null(False)
+        coded = cells.filter(foreign).dictionary_encode()
+        words = [
+            unicodedata.normalize("NFC", word.translate(_INVISIBLE))
+            for word in coded.dictionary.to_pylist()
+        ]
+        cells = pc.replace_with_mask(cells, foreign, pa.array(words, TEXT).take(coded.indices))
+        cells = pc.utf8_trim(cells, _PADDING)
+    elif data.min(initial=255) <= ord(" "):
+        cells = pc.ascii_trim(cells, _PADDING[:-1])
+    edges = np.frombuffer(cells.buffers()[1], np.int64)[cells.offset :][: len(cells) + 1]
+    empty = edges[1:] == edges[:-1]
+    return cells if np.count_nonzero(empty) == cells.null_count else blanked(cells, empty)
+
+
+def blanked(cells: pa.Array, which: np.ndarray | pa.Array) -> pa.Array:
+    """The cells, with gaps in place of some."""
+    return pc.if_else(which, pa.scalar(None, TEXT), cells)
+
+
+def to_text(cells: pa.Array) -> pd.api.extensions.ExtensionArray:
+    """Cells as the values of a pandas column."""
+    return pd.arrays.ArrowStringArray(cells, dtype=_STR)
+
+
+def to_cells(values: pd.Series) -> pa.Array:
+    """A pandas column of text as cells."""
+    cells = pa.array(values.array, TEXT)
+    if isinstance(cells, pa.ChunkedArray):
+        return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+    return cells
+
+
+def is_text(values: pd.Series) -> bool:
+    return isinstance(values.dtype, pd.StringDtype)
+
+
+def truths(which: pa.Array) -> np.ndarray:
+    """Arrow's booleans as NumPy's, with False for a gap."""
+    return (which.fill_null(False) if which.null_count else which).to_numpy(zero_copy_only=False)

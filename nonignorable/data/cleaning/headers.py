@@ -1,0 +1,105 @@
+"""Further rows of the header: a question's wording, a variable's description, or units."""
+
+import re
+from typing import Any
+
+import pandas as pd
+
+from nonignorable.data.columns import MISSING_WORDS, YES_NO, Rows, folded
+from nonignorable.data.doubts import NO_ANSWER, PLACEHOLDER
+from nonignorable.data.table import Table, Wanted
+
+MOST_EXTRA_ROWS = 3
+
+_LOOK_AHEAD = 100
+_MOST_COLUMNS = 60
+_NUMBER = re.compile(r"\W{0,3}\d[\d.,' ]*(e[+-]?\d+)? ?\W?\w?\W?")
+_HEADING = re.compile(
+    r".*([?:]|!!.*)|[(\[].+[)\]]|[%#$€£n]|(open-ended )?response|[kcm]?[gm]\b.*|mmhg|(in|per) .+"
+    r"|.*\b(estimate|number|count|total|percent|margin|population|persons|people|households|years"
+    r"|units?|names?|labels?|geograph\w+|anzahl|nombre|número|0/1|1/0|yes/no)\b.*"
+)
+_OPTIONAL_UNITS = ("(n)", "n", "#")
+
+
+def skip_header_rows(table: Table, wanted: Wanted) -> None:
+    """Drop rows at the top that describe the columns. A column may be wanted by such a name."""
+    frame = table.frame
+    own = {folded(name): name for name in frame.columns}
+    absent = wanted.required - own.keys()
+    present = wanted.spelled_as(frame)
+    first = [_word(frame[name].iloc[0]) for name in present.values]
+    if len(frame) < 2 or (not absent and any(map(_NUMBER.fullmatch, first))):
+        return
+    names = frame.columns if absent else [*present.names, *frame.columns[:_MOST_COLUMNS]]
+    top = {name: [*map(_word, frame[name].iloc[:_LOOK_AHEAD])] for name in dict.fromkeys(names)}
+    count, renamed = 0, {}
+    if absent and absent <= {cells[0] for cells in top.values() if cells[0] not in cells[1:]}:
+        spellings = {folded(name): name for name in wanted.names if folded(name) not in own}
+        renamed = {
+            name: spellings[cells[0]] for name, cells in top.items() if cells[0] in spellings
+        }
+        count = int(len(set(renamed.values())) == len(renamed))
+    if absent and not count:
+        return
+    frame = frame.rename(columns=renamed) if renamed else frame
+    top = {renamed.get(name, name): cells for name, cells in top.items()}
+    present, most = wanted.spelled_as(frame), min(MOST_EXTRA_ROWS, len(frame) - 1)
+    for at in range(most):
+        if any(
+            cells[at].startswith(('{"importid"', "{importid", "{'importid'"))
+            for cells in top.values()
+        ):
+            count = at + 1
+    while count < most and _describes(frame, top, count, present):
+        count += 1
+    if count:
+        rows = Rows(frame, ())
+        span = rows.name(0) + f" to {rows.name(count - 1)}" * (count > 1)
+        cells = [str(cell) for cell in frame.iloc[0, :6] if _word(cell)]
+        table.notes.append(f"Skipped {span} as more of the header: {shortened(cells)!r}.")
+        table.frame = frame.iloc[count:]
+        table.exact = {renamed.get(name, name): v[count:] for name, v in table.exact.items()}
+
+
+def shortened(cells: list[str]) -> str:
+    """A row's beginning, for a message."""
+    text = " ".join(filter(None, cells))
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def _word(cell: Any) -> str:
+    return "" if pd.api.types.is_scalar(cell) and pd.isna(cell) else folded(cell)
+
+
+def _describes(frame: pd.DataFrame, top: dict[str, list[str]], at: int, wanted: Wanted) -> bool:
+    """Whether a row is a heading. An area whose counts are withheld, or a refusal, is not."""
+    above_numbers, values = [], []
+    for name, cells in top.items():
+        cell, below = cells[at], [word for word in cells[at + 1 :] if word not in MISSING_WORDS]
+        used = name in wanted.values
+        if _NUMBER.fullmatch(cell):
+            return False
+        if name in wanted.labels or cell in MISSING_WORDS:
+            continue
+        # In the Census Bureau's tables N is a withheld value, while n is a unit.
+        unit = str(frame[name].iloc[at]).strip() in _OPTIONAL_UNITS and not YES_NO.keys() & below
+        answer = cell in YES_NO or PLACEHOLDER.fullmatch(cell) or NO_ANSWER.search(cell)
+        if cell in below or (answer and not unit and not cell.endswith("?")):
+            if used:
+                return False
+            continue
+        values += [cell] * used
+        if 2 * sum(bool(_NUMBER.fullmatch(word)) for word in below) > len(below):
+            above_numbers.append(cell)
+    area = top[wanted.labels[0]][at] if wanted.labels else ""
+    if area and wanted.labels:
+        labels = frame[wanted.labels[0]]
+        if (labels == labels.iloc[at]).sum() > 1:
+            return False
+    headed = not area or bool(_HEADING.fullmatch(area))
+    return (
+        len(set(above_numbers)) > 1
+        or any(map(_HEADING.fullmatch, values))
+        or (headed and bool(above_numbers or (values and area)))
+    )

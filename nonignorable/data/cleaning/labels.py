@@ -1,0 +1,127 @@
+"""Columns of labels, and the value labels of SPSS, Stata and SAS."""
+
+import datetime
+from collections import Counter
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from nonignorable.data.cleaning.cells import TEXT, is_text, tidy, to_cells, to_text
+from nonignorable.data.columns import ERROR_CELLS, MISSING_WORDS, Rows, factorize, folded
+from nonignorable.data.limits import MOST
+from nonignorable.data.table import Table
+
+_MOST_LEVELS = 100
+_GAPS = MISSING_WORDS - {"", "none"} | set(map(folded, ERROR_CELLS))
+
+
+def as_typed(value: float) -> float:
+    """The code 101.01, from the 101.01000213623047 that single precision makes of it."""
+    with np.errstate(over="ignore"):
+        single = np.float32(value)
+    long = len(repr(float(value))) > 12 and not float(value).is_integer()
+    return float(str(single)) if long and float(single) == float(value) else float(value)
+
+
+def written(value: Any) -> str:
+    """A typed value as a text file would have it."""
+    if isinstance(value, float | np.floating):
+        return str(int(value)) if float(value).is_integer() else str(as_typed(float(value)))
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    return str(value)
+
+
+def as_labels(values: pd.Series, names: Mapping[Any, str]) -> pd.Series:
+    """A column as text, by its value labels, with "" for a gap. Codes that share one stay apart."""
+    if not names and is_text(values):
+        return values.fillna("") if to_cells(values).null_count else values
+    codes, distinct = factorize(values)
+    words = [names.get(value) or written(value) for value in distinct]
+    words = tidy(pa.array(words, TEXT)).fill_null("").to_pylist()
+    if names:
+        uses = Counter(words)
+        words = [
+            word if uses[word] == 1 else f"{word} ({written(value)})"
+            for word, value in zip(words, distinct, strict=True)
+        ]
+    cells = pa.array([*words, ""], TEXT).take(np.where(codes < 0, len(words), codes))
+    return pd.Series(to_text(cells), values.index)
+
+
+def label_covariates(table: Table, skip: Collection[str]) -> None:
+    """Turn each column whose every value is labelled into categories, in the order of the codes."""
+    labelled = {}
+    for name, names in table.origin.value_labels.items():
+        if name in skip or name not in table.frame:
+            continue
+        values = table.frame[name]
+        found = values.dropna().drop_duplicates().sort_values()
+        known = found.isin(list(names))
+        if known.all():
+            levels = as_labels(found, names)
+            labelled[name] = pd.Categorical(as_labels(values, names).replace("", None), levels)
+        elif known.any():
+            code = found[known].max()
+            table.asides[name] = (
+                f"In column {name!r}, {written(code)} is labelled {names[code]!r} but is not "
+                "declared missing, so it was read as a value. If it is no measurement, declare it "
+                f"with missing={{{name!r}: [...]}}."
+            )
+    table.replace(labelled)
+
+
+def refuse_error_cells(rows: Rows, labels: Collection[str]) -> None:
+    """A failed lookup in a spreadsheet must not become an area, a period or a cluster."""
+    for name in labels:
+        codes, distinct = rows.coded(name)
+        if distinct.dtype.kind == "O" and (failed := distinct.isin(ERROR_CELLS)).any():
+            problem = "is a spreadsheet's error, not a label. Correct the formula that gave it"
+            rows.refuse(np.append(failed, False)[codes], name, problem)
+
+
+def note_lookalikes(table: Table, labels: Collection[str], skip: Collection[str]) -> None:
+    """Point out values that are kept as typed, but probably should not be."""
+    rows = Rows(table.frame, (), table.origin)
+    for name, kind in table.frame.dtypes.items():
+        if name in skip or not isinstance(kind, pd.StringDtype):
+            continue
+        if name in labels:
+            distinct = to_cells(rows.coded(name)[1])
+            if len(distinct) <= MOST["areas"] and (pair := _spelled_twice(distinct)):
+                table.notes.append(f"Column {name!r} {pair}")
+            continue
+        cells = to_cells(table.frame[name])
+        if len(cells[: 10 * _MOST_LEVELS].unique()) > _MOST_LEVELS + 1:
+            continue
+        distinct = cells.unique().drop_null()
+        if len(distinct) > _MOST_LEVELS:
+            continue
+        if pair := _spelled_twice(distinct):
+            table.asides.setdefault(name, f"Column {name!r} {pair}")
+        elif gaps := [word for word in distinct.to_pylist() if folded(word) in _GAPS]:
+            table.asides.setdefault(
+                name,
+                f"In column {name!r}, {gaps[0]!r} was kept as a category. If it stands for a gap, "
+                f"declare it with missing={{{name!r}: [...]}}.",
+            )
+
+
+def _spelled_twice(words: pa.Array) -> str | None:
+    keys = pc.utf8_lower(pc.utf8_normalize(words, "NFKC"))
+    keys = pc.replace_substring_regex(pc.replace_substring(keys, "ß", "ss"), r"\s+", " ")
+    coded = pc.utf8_rtrim(keys, ".").dictionary_encode()
+    if len(coded.dictionary) == len(words):
+        return None
+    seen: dict[str, str] = {}
+    for key, word in zip(coded.to_pylist(), words.to_pylist(), strict=True):
+        if key and seen.setdefault(key, word) != word:
+            return (
+                f"holds both {seen[key]!r} and {word!r}, which were kept apart. If they are the "
+                "same, spell them alike."
+            )
+    return None

@@ -1,0 +1,168 @@
+"""One column of text as numbers, whichever of point and comma is the decimal mark."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from nonignorable.data.cleaning.cells import TEXT, blanked, content, truths
+from nonignorable.data.columns import MISSING_WORDS
+
+OTHER_MARK = {".": ",", ",": "."}
+IDENTIFIER = r"0[0-9]+|[0-9]{16,}"
+
+_GROUPED = r"[0-9]+|[1-9][0-9]{0,2}(?:(?: [0-9]{3})+|(?:'[0-9]{3})+|(?:[%s][0-9]{3})+)"
+_LAKHS = r"[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"
+_EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
+_NUMERAL = {
+    ".": rf"[+-]?(?:(?:{_GROUPED % ','}|{_LAKHS})(?:\.[0-9]*)?|\.[0-9]+){_EXPONENT}",
+    ",": rf"[+-]?(?:(?:{_GROUPED % '.'})(?:,[0-9]+)?|,[0-9]+){_EXPONENT}",
+}
+_EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_PLAIN = re.compile(r"-?[0-9]+(?:[.,][0-9]+)?")
+_TO_ASCII = {0x2212: "-", 0x2019: "'"} | {wide: wide - 0xFEE0 for wide in range(0xFF05, 0xFF1A)}
+_GAPS = pa.array(sorted(MISSING_WORDS), TEXT)
+_MARGIN = r"^(?:±|\+/?-) ?"
+_MONEY = re.compile(r"(?:US|NZ|[ACR])?\$|[€£¥₹₩₪₦₱₽₺]|\b(?:USD|EUR|GBP|CAD|AUD|CHF|INR|kr)\b")
+_SAMPLE = 50
+
+
+class Plain(NamedTuple):
+    """A column's numbers, and the decimal mark that its cells prove, if any."""
+
+    values: np.ndarray
+    mark: str | None
+
+
+def plain_numbers(cells: pa.Array, exact: np.ndarray | None, codes: bool) -> Plain | None:
+    """Convert a column of bare numbers straight away, if `Numerals` would have no doubt about it.
+
+    `codes` says that the column may hold identifiers such as 007, which are no numbers.
+    """
+    first = cells[:2000].drop_null()[:_SAMPLE].to_pylist()
+    if not all(_PLAIN.fullmatch(cell) or cell == "NA" for cell in first):
+        return None
+    data = content(cells)
+    if data.max(initial=0) > ord("9"):
+        cells = blanked(cells, pc.equal(cells, "NA"))
+        data = content(cells)
+    if not data.size or data.max() > ord("9") or data.min() < ord(","):
+        return None
+    points, commas = (np.count_nonzero(data == ord(mark)) for mark in ".,")
+    mark = "," if commas else "." if points > (0 if exact is None else exact.sum()) else None
+    if mark and not any(mark in cell and not _EITHER.fullmatch(cell) for cell in first):
+        return None
+    if (points and commas) or _has_identifiers(cells, codes):
+        return None
+    try:
+        if not (points or commas):
+            return Plain(cells.cast(pa.int64()).to_numpy(zero_copy_only=False), None)
+        cells = pc.replace_substring(cells, ",", ".") if commas else cells
+        return Plain(cells.cast(pa.float64()).to_numpy(zero_copy_only=False), mark)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _has_identifiers(cells: pa.Array, zeros_too: bool) -> bool:
+    lengths = np.diff(np.frombuffer(cells.buffers()[1], np.int64)[cells.offset :][: len(cells) + 1])
+    longest, suspect = lengths.max(), lengths > 15
+    if zeros_too and longest > 1:
+        suspect |= (lengths > 1) & truths(pc.starts_with(cells, "0"))
+    return bool(suspect.any() and truths(pc.ascii_is_decimal(cells.filter(suspect))).any())
+
+
+class Numerals:
+    """A column of text, sorted by the decimal marks under which each distinct cell is a number.
+
+    This works in Arrow, since the overhead of pandas adds up over thousands of columns.
+
+    Attributes
+    ----------
+    number, stray, signed
+        Which distinct cells are numbers, are neither numbers nor gaps, and had a sign such as %.
+    """
+
+    def __init__(self, cells: pa.Array, exact: np.ndarray | None = None, signs: bool = False):
+        self.cells = cells
+        self.exact = exact if exact is not None and exact.any() else None
+        # A stored fraction says nothing of the decimal mark, so a plain number stands in for it.
+        shown = cells if self.exact is None else pc.if_else(exact, pa.scalar("1", TEXT), cells)
+        coded = shown.fill_null("").dictionary_encode()
+        self.codes, self.typed = coded.indices.to_numpy(), coded.dictionary
+        self.words = self.typed
+        if not truths(pc.string_is_ascii(self.words)).all():
+            plain = [word.translate(_TO_ASCII) for word in self.words.to_pylist()]
+            self.words = pa.array(plain, TEXT)
+        self._gap = truths(pc.is_in(pc.ascii_lower(self.words), _GAPS))
+        self._sort()
+        self.signed = np.zeros_like(self._gap)
+        if signs and self.stray.any():
+            self._drop_signs()
+        self.proves = {mark: self.fits[mark] & ~self.fits[OTHER_MARK[mark]] for mark in OTHER_MARK}
+        self.marks = {mark for mark in OTHER_MARK if self.proves[mark].any()}
+        self.whole_column = bool(self.number.any() and not self.stray.any())
+
+    def _sort(self) -> None:
+        digits = truths(pc.ascii_is_decimal(self.words))
+        data = content(self.words)
+        # Patterns are slow to compile, and most columns of a survey need none.
+        if (digits | self._gap).all() or not ((data >= ord("0")) & (data <= ord("9"))).any():
+            self.fits, self.either = dict.fromkeys(OTHER_MARK, digits), np.zeros_like(digits)
+        else:
+            self.fits = {mark: self.match(pattern) for mark, pattern in _NUMERAL.items()}
+            self.either = self.match(_EITHER.pattern)
+        self.number = self.fits["."] | self.fits[","]
+        self.stray = ~self.number & ~self._gap
+
+    def _drop_signs(self) -> None:
+        """Read past ±, % and one currency's sign, unless only some of the numbers are per cent."""
+        strays = " ".join(self.words.filter(self.stray)[:_SAMPLE].to_pylist())
+        rules = [(_MARGIN, "")] * bool(re.search(r"±|\+/?-", strays))
+        if "%" in strays:
+            rules.append((r" ?%$", ""))
+        elif money := _MONEY.search(strays):
+            sign = re.escape(money[0]) if "$" in money[0] else money[0]
+            rules += [(r"^\((.*)\)$", r"-\1"), (rf"^([+-]?){sign} ?| ?{sign}$", r"\1")]
+        if not rules:
+            return
+        before, bare = self.words, self.number
+        for pattern, replacement in rules:
+            self.words = pc.replace_substring_regex(self.words, pattern, replacement)
+        self._sort()
+        self.signed = self.number & ~bare
+        if "%" in strays:
+            without = self.number & ~truths(pc.ends_with(before, "%"))
+            if (without & ~self.match("[0.,]+")).any():
+                self.words, self.signed = before, np.zeros_like(bare)
+                self._sort()
+
+    def match(self, pattern: str) -> np.ndarray:
+        return truths(pc.match_substring_regex(self.words, f"^(?:{pattern})$"))
+
+    def first(self, which: np.ndarray) -> int:
+        """The position of the first row whose cell is among the distinct ones picked."""
+        return int(np.argmax(which[self.codes]))
+
+    def word(self, which: np.ndarray) -> str:
+        """The first of the distinct cells picked, without any sign such as %."""
+        return self.words[int(np.argmax(which))].as_py()
+
+    def own_mark(self) -> str | None:
+        """The mark that the cells prove first, or None if it matters and they prove none."""
+        if self.marks:
+            return min(self.marks, key=lambda mark: self.first(self.proves[mark]))
+        return None if self.either.any() else "."
+
+    def values(self, mark: str) -> np.ndarray:
+        """Each row's number, or NaN."""
+        words = pc.ascii_ltrim(self.words.filter(self.fits[mark]), "+")
+        for old, new in ((" ", ""), ("'", ""), (OTHER_MARK[mark], ""), (",", ".")):
+            words = pc.replace_substring(words, old, new)
+        distinct = np.full(len(self.words), np.nan)
+        distinct[self.fits[mark]] = words.cast(pa.float64())
+        numbers = distinct[self.codes]
+        if self.exact is not None:
+            numbers[self.exact] = self.cells.filter(self.exact).cast(pa.float64())
+        return numbers

@@ -1,1 +1,0 @@
-"""The kinds of file that are read, each turned into a `Table`."""
