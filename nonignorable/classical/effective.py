@@ -83,7 +83,7 @@ def as_counts(
     for caution in cautions:
         warn(caution, DataWarning)
     counts = EffectiveCounts(table.assign(**_whole(exact), **columns), **options)
-    return access.noted(counts, _summary(used, plain, counts), *notes, *cautions)
+    return access.noted(counts, _summary(used, plain, counts), *notes, *cautions, *data.notes)
 
 
 def _sampled(units: Units, plain: Counts, cautious: bool) -> tuple[np.ndarray, list[str]]:

@@ -165,7 +165,7 @@ def run(model: Any, given: Any, settings: Mapping[str, Any], report: Report) -> 
         effort = more
 
     # The model's come first: plots and reports quote the first note of Shift.
-    notes = [*model.notes(data, posterior), *given.notes, *data.notes, *effort.notes(sampler)]
+    notes = [*model.notes(data, posterior), *data.notes, *given.notes, *effort.notes(sampler)]
     if optimum:
         notes.append(
             "Empirical Bayes treats the estimated hyperparameters as known, so its intervals are "
