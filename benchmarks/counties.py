@@ -27,11 +27,9 @@ def counties(count):
     folder = Path(os.environ["NONIGNORABLE_DATA"])
     pairs = pd.read_csv(folder / "us_county_neighbours.csv", dtype=str)
     features = json.loads((folder / "us_counties.geojson").read_text())["features"]
-    labels, (first, second) = ["29510"], pairs.to_numpy().T
-    while more := sorted(
-        {*first[np.isin(second, labels)], *second[np.isin(first, labels)]} - {*labels}
-    ):
-        labels += more
+    labels = ["29510"]
+    while more := {*pairs[pairs.isin(labels).any(axis=1)].to_numpy().ravel()} - {*labels}:
+        labels += sorted(more)
     labels += sorted({each["properties"]["fips"] for each in features} - {*labels})
     return ni.Neighbours(pairs[pairs.isin(labels[:count]).all(axis=1)], areas=labels[:count])
 

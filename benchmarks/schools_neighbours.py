@@ -40,11 +40,13 @@ def shuffled(seed):
     return ni.Neighbours(near.pairs.map(labels.get), areas=near.areas)
 
 
-def fay_herriot(neighbours, sample, seed, **options):
+def fay_herriot(neighbours, sample, seed, var="p_population", **options):
     binary = sample.population["y"].isin([0, 1]).all()
     options = {"transform": "logit" if binary else None} | options
     model = ni.models.FayHerriot(neighbours=neighbours(seed), **options)
-    return ni.fit(model, ni.Estimates(ni.weighted_direct(sample.units)), seed=seed)
+    table = ni.weighted_direct(sample.units).join(sample.population["county"].value_counts())
+    fit = ni.fit(model, ni.Estimates(table, population="count"), seed=seed)
+    return fit.summary(var if binary else None)
 
 
 def shift(neighbours, sample, seed):
@@ -66,6 +68,7 @@ if __name__ == "__main__":
             f"{f.__name__}{k}": partial(f, v) for f in (fay_herriot, shift) for k, v in MAPS.items()
         },
         "fay_herriot_unsmoothed": partial(fay_herriot, MAPS[""], smooth=False),
+        "fay_herriot_p": partial(fay_herriot, MAPS[""], var="p"),
         "fay_herriot_arcsine": partial(fay_herriot, MAPS[""], transform="arcsine"),
     }
     schools.main()

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.optimize import minimize
 from scipy.special import expit, logit, softmax
 from support.spatial import archipelago, dense_covariance
 
@@ -274,3 +275,26 @@ def test_a_saved_fit_opens_whole(mapped, tmp_path):
     assert again.model == fit.model
     pd.testing.assert_frame_equal(again.data.to_frame(), fit.data.to_frame())
     assert all_draws(again.idata).equals(all_draws(fit.idata))
+
+
+def test_small_samples_of_a_proportion_give_the_posterior_of_the_binomial_model():
+    rng = np.random.default_rng(0)
+    n = rng.integers(2, 12, 300)
+    positive = rng.binomial(n, expit(rng.normal(-1, 1.3, 300)))
+    share = positive / n
+    frame = {"area": range(300), "estimate": share, "variance": share * (1 - share) / n, "n": n}
+    data = ni.Estimates(frame | {"N": n + (np.arange(300) > 0)}, sample_size="n", population="N")
+    fit = ni.fit(FayHerriot(transform="logit"), data, method="eb", seed=1)
+    grid = np.linspace(-9, 9, 400)[:, None]
+
+    def joint(values):
+        return stats.binom.pmf(positive, n, expit(grid)) * stats.norm.pdf(grid, *values)
+
+    best = minimize(lambda v: -np.log(joint(v).sum(axis=0)).sum(), [0, 1], method="Nelder-Mead").x
+    np.testing.assert_allclose(list(fit.hyperparameters.values()), best, atol=0.02)
+    mean = (joint(best) * expit(grid)).sum(axis=0) / joint(best).sum(axis=0)
+    np.testing.assert_allclose(fit.summary()["mean"][1:], mean[1:], atol=0.01)
+    # The first area has nobody else, and each of the others has one more person.
+    whole = fit.summary("p_population")["mean"]
+    assert whole[0] == share[0]
+    np.testing.assert_allclose(whole[1:], ((positive + mean) / (n + 1))[1:], atol=0.015)

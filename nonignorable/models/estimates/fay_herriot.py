@@ -40,7 +40,8 @@ class FayHerriot(Shifted, CollapsibleModel):
         area_mean = response_rate * g^-1(transformed)
             + (1 - response_rate) * (g^-1(transformed), moved by area_shift)
 
-    On the logit and arcsine scales, ``area_mean`` is a proportion and is named ``p``.
+    On the logit and arcsine scales, ``area_mean`` is a proportion and is named ``p``. With
+    population and sample sizes, ``p_population`` is then the share among the area's actual people.
 
     Parameters
     ----------
@@ -164,7 +165,7 @@ class FayHerriot(Shifted, CollapsibleModel):
         return marginal.log_likelihood(Problem(self, data), posterior)
 
     def derive(self, data: Any, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
-        return Problem(self, data).derived(posterior)
+        return Problem(self, data).derived(posterior, rng)
 
     def notes(self, data: Any, posterior: xr.Dataset) -> list[str]:
         return Problem(self, data).notes(posterior)
@@ -208,4 +209,6 @@ class FayHerriot(Shifted, CollapsibleModel):
 
     def _context(self, data: Any, posterior: xr.Dataset, var: str) -> Any:
         table = data.to_frame()[["estimate"]].set_axis(["direct"], axis="columns")
-        return table.iloc[:, : int(var == self._headline)].assign(unsampled=~data.sampled)
+        return table.iloc[:, : int(var in (self._headline, "p_population"))].assign(
+            unsampled=~data.sampled
+        )

@@ -14,7 +14,7 @@ from nonignorable.common.errors import DataError
 from nonignorable.common.threads import pieces
 from nonignorable.data import access
 from nonignorable.data.columns import Rows, label_list
-from nonignorable.models.base import Values, coordinate
+from nonignorable.models.base import BY_AREA, Values, coordinate
 from nonignorable.models.estimates.scales import SCALES, usual_transform
 from nonignorable.models.estimates.units import in_own_units
 from nonignorable.models.estimates.working import Working
@@ -141,11 +141,24 @@ class Problem:
             respondents = self.scale.back(draws["transformed"][:, part])
             yield self.scale.mixture(respondents, self.rate[part], draws["area_shift"][:, part])
 
-    def derived(self, posterior: xr.Dataset) -> xr.Dataset:
-        """The coefficients in the covariates' own units, and a shift that was stated."""
+    def derived(self, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+        """The coefficients in the covariates' units, a stated shift, and the finite population."""
         found = xr.Dataset(shifts.as_drawn(self.model, posterior))
         if self.names:
             found["slopes"] = (posterior["coefficients"] / self.scales).variable
+        data = self.data
+        if self.scale.proportion and data.population is not None and data.sample_size is not None:
+            size, seen = (
+                np.round(data.population),
+                np.round(data.sampled * np.nan_to_num(data.sample_size)),
+            )
+            p, respondents = posterior["p"].values, self.scale.back(posterior["transformed"].values)
+            # With a shift, those not seen include all of the nonrespondents.
+            rest = np.clip((size * p - seen * respondents) / np.maximum(size - seen, 1), 0, 1)
+            total = seen * np.nan_to_num(data.estimate) + rng.binomial(
+                (size - seen).astype(int), rest
+            )
+            found["p_population"] = (BY_AREA, np.where(size > 0, total / np.maximum(size, 1), p))
         return found
 
     def notes(self, posterior: xr.Dataset) -> list[str]:

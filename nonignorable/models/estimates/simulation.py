@@ -60,9 +60,9 @@ def _survey(problem: Problem, transformed: np.ndarray, rng: Any) -> tuple[np.nda
     with np.errstate(divide="ignore"):
         se = error / scale.slope(estimate)
     if scale.proportion:
-        # A tangent stands in where samples are small, and only counting gives their 0s and 1s.
+        # These values stand in for binomials, and only counting gives their 0s and 1s.
         size = np.clip(np.round(1 / working.relative), 1, 1e15).astype(np.int64)
         counted = rng.binomial(size, scale.back(transformed)) / size
-        estimate = np.where(working.linearised, counted, estimate)
-        se = np.where(working.linearised, np.sqrt(scale.spread(counted) * working.relative), se)
+        estimate = np.where(working.approximated, counted, estimate)
+        se = np.where(working.approximated, np.sqrt(scale.spread(counted) * working.relative), se)
     return estimate, se

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import digamma, polygamma
+from scipy.special import digamma, polygamma, softmax
 
 from nonignorable.common.errors import DataError
 from nonignorable.data import access
@@ -22,6 +22,8 @@ _EXACT = 1e-10
 
 _MOST_PRIOR_DF = 1000.0
 _LEAST_FOR_PRIOR_DF = 5
+_ROUNDS = 15
+_NODES = np.linspace(-7, 7, 85)
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,8 @@ class Working:
     value: np.ndarray
     variance: np.ndarray
     relative: np.ndarray
-    linearised: np.ndarray
-    """Whether the transform was replaced by its tangent at a rough estimate."""
+    approximated: np.ndarray
+    """Whether the value allows for a small sample, and is not just the estimate transformed."""
     notes: tuple[str, ...]
 
     @classmethod
@@ -72,19 +74,27 @@ class Working:
                     f"size. A typical area's own variance has a weight of {np.median(weight):.0%}."
                 )
         relative = np.where(census, _EXACT * relative.max(), relative)
-        linearised = (edge | ~known | (smooth and size is not None)) & ~census
-        at = np.where(linearised, _rough(estimate, relative, ~census, scale), estimate)
+        approximated = (edge | ~known | (smooth and size is not None)) & ~census
         for which, note in (
             (~known & ~census, f"has no usable sampling variance, so it was given {given}"),
             (census, "has its whole population in the sample, so its estimate was taken as exact"),
-            (edge, f"has an estimate at the end of the {transform} scale, so a tangent stood in"),
+            (
+                edge,
+                f"is at an end of the {transform} scale, so it was handled approximately",
+            ),
         ):
             if which.any():
                 labels = label_list(data.areas[places[which]])
                 notes.append(f"{'Each of ' * int(which.sum() > 1)}{labels} {note}.")
-        value = scale.forward(at) + scale.slope(at) * (estimate - at)
-        variance = relative * scale.spread(at) * scale.slope(at) ** 2
-        return cls(places, value, variance, relative, linearised, tuple(notes))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found = _tangent(estimate, relative, scale, estimate)
+        if approximated.any() and transform:
+            rough = _matched if scale.proportion else _near_the_mean
+            found[:, approximated] = rough(estimate[~census], relative[~census], scale)[
+                :, approximated[~census]
+            ]
+        value, variance = found
+        return cls(places, value, variance, relative, approximated, tuple(notes))
 
 
 def _refuse_out_of_range(data: Estimates, scale: Scale, transform: str | None) -> None:
@@ -126,18 +136,48 @@ def _by_size(
     return usual / size, df / np.maximum(df + prior_df, 1e-12)
 
 
-def _rough(
-    estimate: np.ndarray, relative: np.ndarray, used: np.ndarray, scale: Scale
+def _tangent(
+    estimate: np.ndarray, relative: np.ndarray, scale: Scale, at: np.ndarray
 ) -> np.ndarray:
-    """Each estimate shrunk towards the mean of all, which leaves it strictly within range."""
-    weight = used / relative if used.any() else 1 / relative
-    centre = np.average(estimate, weights=weight)
-    if scale.proportion:
-        centre = (weight @ estimate + 0.5) / (weight.sum() + 1)
-    elif centre == 0 == scale.limits[0]:
-        centre = estimate.mean()
-    scatter = weight @ (estimate - centre) ** 2 / scale.spread(centre) - (used.sum() - 1)
-    between = 0.0
-    if scatter > 0 and used.sum() > 1:
+    """The values and variances if the transform is replaced by its tangent `at` other values."""
+    slope = scale.slope(at)
+    return np.array(
+        [scale.forward(at) + slope * (estimate - at), relative * scale.spread(at) * slope**2]
+    )
+
+
+def _near_the_mean(estimate: np.ndarray, relative: np.ndarray, scale: Scale) -> np.ndarray:
+    """Tangents at the estimates shrunk towards their mean, which leaves them above zero."""
+    weight, between = 1 / relative, 0.0
+    centre = np.average(estimate, weights=weight) or 1.0
+    scatter = weight @ (estimate - centre) ** 2 / scale.spread(centre) - (len(weight) - 1)
+    if scatter > 0 and len(weight) > 1:
         between = scatter / (weight.sum() - weight @ weight / weight.sum())
-    return centre + between / (between + relative) * (estimate - centre)
+    at = centre + between / (between + relative) * (estimate - centre)
+    return _tangent(estimate, relative, scale, at)
+
+
+def _matched(share: np.ndarray, relative: np.ndarray, scale: Scale) -> np.ndarray:
+    """Normal likelihoods that act as binomials of the effective sizes do.
+
+    Each gives its area the binomial's posterior mean and variance, in a rough hierarchy without
+    covariates. This is expectation propagation. Tangents understate how much small areas differ.
+    """
+    inside = (share + relative / 2) / (1 + relative)
+    value, variance = _tangent(inside, relative / (1 + relative), scale, inside)
+    between = value.var()
+    for _ in range(_ROUNDS):
+        weight = 1 / (between + variance)
+        centre = np.average(value, weights=weight)
+        between = max(np.average((value - centre) ** 2 - variance, weights=weight**2), 0)
+        prior = np.maximum(between, variance / 10)
+        kept = prior / (prior + variance)
+        nodes = centre + kept * (value - centre) + np.sqrt(kept * variance) * _NODES[:, None]
+        chance = scale.back(nodes).clip(1e-300, 1 - 1e-16)
+        logs = (share * np.log(chance) + (1 - share) * np.log1p(-chance)) / relative
+        mass = softmax(logs - (nodes - centre) ** 2 / (2 * prior), axis=0)
+        mean = (mass * nodes).sum(axis=0)
+        spread = np.maximum((mass * (nodes - mean) ** 2).sum(axis=0), kept * variance / 4)
+        variance = 1 / np.maximum(1 / spread - 1 / prior, 1e-3 / prior)
+        value = mean + variance * (mean - centre) / prior
+    return np.array([value, variance])
