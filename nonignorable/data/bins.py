@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from nonignorable.common.errors import DataError, listing
 from nonignorable.data.units import Units
@@ -40,6 +41,19 @@ class Bins:
         """By pool, outcome and bin."""
         observed = self.counts[:, :2]
         return observed if len(self.weight) > 1 else observed.sum(axis=0, keepdims=True)
+
+    @property
+    def outcomes(self) -> np.ndarray:
+        """The negatives and the positives, by area."""
+        return self.counts[:, :2].sum(axis=-1).T
+
+    def table(self, areas: pd.Index) -> pd.DataFrame:
+        """The weight and the counts of each bin in use."""
+        shape = self.counts[:, 0].shape
+        area, at = np.nonzero(np.broadcast_to(self.share > 0, shape))
+        columns = {"bin": at + 1, "weight": np.broadcast_to(self.weight, shape)[area, at]}
+        columns |= dict(zip(STATES, self.counts[area, :, at].T, strict=True))
+        return pd.DataFrame(columns, areas.take(area)).set_index("bin", append=True)
 
 
 def check_weighted(data: object, user: str) -> Units:

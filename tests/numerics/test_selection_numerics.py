@@ -3,14 +3,18 @@
 from itertools import combinations
 
 import numpy as np
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import nonignorable as ni
 from nonignorable.data.bins import sort_into_bins
-from nonignorable.models.records.binned import kernels, op
-from nonignorable.models.records.binned.shares import PRIOR_RECORDS, Centred, Tilted
+from nonignorable.models.records.binned.centred import Centred
+from nonignorable.models.records.binned.declare import log_sequence
+from nonignorable.models.records.binned.tilted import PRIOR_RECORDS, Tilted
+from nonignorable.numerics.curves import mixture_quantiles, normal_mixture
+from nonignorable.numerics.intercept import tabulate
 
 WEIGHTS = np.array([10.0, 16.0, 40.0])
 POSITION = np.array([0.0, 0.2, 1.0])
@@ -32,7 +36,7 @@ def binned(table):
 
 
 def read(curves, values):
-    return op.evaluate("normal_mixture", np.column_stack([values, 0 * values]), curves)[:, 0]
+    return normal_mixture(np.column_stack([values, 0 * values]), curves)[:, 0, 0]
 
 
 @pytest.fixture(scope="module")
@@ -119,7 +123,7 @@ def test_arrangement_holds_at_steep_effects_where_newtons_steps_cycle():
         ways[:, 1:] = np.logaddexp(ways[:, 1:], ways[:, :-1] + effects[:, None] * x)
     family = np.array([[ones, zeros, 0 * ones, 0 * ones, position]])
     exact = effects * (ones @ position) - ways[:, ones.sum()]
-    assert op.tabulate(family, effects[:, None], True)[:, 0] == pytest.approx(exact, abs=1e-6)
+    assert tabulate(family, effects[:, None], True)[:, 0] == pytest.approx(exact, abs=1e-6)
 
 
 def test_arrangement_matches_the_noncentral_hypergeometric_in_a_large_area():
@@ -137,14 +141,14 @@ def test_arrangement_matches_the_noncentral_hypergeometric_in_a_large_area():
 def test_the_effect_is_summed_out_and_drawn_as_on_a_fine_grid(table, mean, sd):
     curves, grid = Tilted(binned(table)).curves, mean + sd * np.linspace(-12, 12, 60_001)
     joint = read(curves, grid) + stats.norm.logpdf(grid, mean, sd)
-    value, *slopes = kernels.normal_mixture(np.array([[mean, sd]]), curves)[0, 0]
+    value, *slopes = normal_mixture(np.array([[mean, sd]]), curves)[0, 0]
     assert value == pytest.approx(logsumexp(joint) + np.log(grid[1] - grid[0]), abs=1e-3)
     weights, z = softmax(joint), (grid - mean) / sd
     exact = [weights @ z / sd, weights @ (z**2 - 1) / sd]
     assert slopes == pytest.approx(exact, rel=0.01, abs=0.01)
 
     levels = np.array([0.005, 0.025, 0.3, 0.5, 0.975])
-    drawn = kernels.draw_mixture(np.tile([mean, sd], (5, 1)), curves, levels[:, None].copy())
+    drawn = mixture_quantiles(np.tile([mean, sd], (5, 1)), curves, levels[:, None].copy())
     reached = np.interp(drawn[:, 0], grid, np.cumsum(weights) - weights / 2)
     assert reached == pytest.approx(levels, abs=2e-3)
 
@@ -158,7 +162,10 @@ def test_beta_binomial_and_its_slopes(shapes):
         ways = stats.binom.logpmf(positive, size, 0.5) + size * np.log(2)
         return stats.betabinom.logpmf(positive, size, a, b) - ways
 
-    (a, b), found = shapes, kernels.beta_binomial(np.array([shapes]), table)[0]
+    (a, b), pair = shapes, pt.dvector()
+    value = log_sequence(pair[0], pair[1], size - positive, positive, pt)
+    slopes = pt.stack([pt.grad(value[row], pair) for row in range(len(table))])
+    found = pt.concatenate([value[:, None], slopes], 1).eval({pair: shapes}, mode="FAST_COMPILE")
     assert found[:, 0] == pytest.approx(exact(a, b), abs=1e-8)
     by_log_a = (exact(a * 1.001, b) - exact(a * 0.999, b)) / 0.002
     by_log_b = (exact(a, b * 1.001) - exact(a, b * 0.999)) / 0.002
@@ -170,5 +177,5 @@ def test_separated_outcomes_do_not_make_a_huge_sd_likely():
     curves = Tilted(binned([[40, 0, 0], [0, 30, 40]])).curves
     plateau = read(curves, np.array([1e3, 1e6]))
     assert plateau[1] <= plateau[0] < 0
-    wide = op.evaluate("normal_mixture", np.array([[0, 1e3], [0, 1e5]]), curves)
+    wide = normal_mixture(np.array([[0, 1e3], [0, 1e5]]), curves)[..., 0]
     assert wide == pytest.approx(plateau[0] + np.log(0.5), abs=0.05)

@@ -1,5 +1,7 @@
 """From an area's underlying proportion to its sample's and its population's."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -35,10 +37,21 @@ def draw_unseen(
                 counts.sampled > 0, seen * share + (1 - seen) * rest, p
             )
     elif counts.population is not None:
-        total = in_sample + rng.binomial(counts.population - counts.sampled, p)
         size = counts.population
-        draws["p_population"] = np.where(size > 0, total / np.maximum(size, 1), p)
+        draws["p_population"] = draw_population(in_sample, size - counts.sampled, size, p, rng)
     return xr.Dataset({name: (BY_AREA, values) for name, values in draws.items()})
+
+
+def draw_population(
+    seen: Any, unsampled: np.ndarray, size: np.ndarray, p: np.ndarray, rng: Any, effect: Any = 1
+) -> np.ndarray:
+    """The finite population's proportion: the positives `seen`, and the unsampled with chance p.
+
+    The unsampled are clustered as the sample is, so a design `effect` makes them count for less.
+    """
+    trials = np.ceil(unsampled / effect).astype(np.int64)
+    total = seen + rng.binomial(trials, p) * (unsampled / np.maximum(trials, 1))
+    return np.where(size > 0, total / np.maximum(size, 1), p)
 
 
 def _follow_up(counts: Counts) -> tuple[np.ndarray, np.ndarray]:

@@ -1,8 +1,13 @@
 """Selection bias, with each area's own distribution of selection probabilities."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from nonignorable.models.records.selection_model import SelectionModel
+import pymc as pm
+
+from nonignorable.models.priors import Prior
+from nonignorable.models.records.binned.declare import beta_shapes, observe
+from nonignorable.models.records.selection_model import THETA_PRIORS, SelectionModel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,13 +74,26 @@ class HeterogeneousSelection(SelectionModel):
     name = "heterogeneous-selection"
     assumption = "The weights account for all that makes an area's sample unlike its population."
 
-    _pool = "area"
+    def default_priors(self) -> dict[str, Prior]:
+        priors = {
+            "q_mean": Prior("Beta", alpha=1, beta=1),
+            "q_concentration": Prior("UniformShrinkage"),
+            **THETA_PRIORS[self.theta_prior].hyperpriors(common=False),
+        }
+        return priors if self.pooled else {}
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.pooled, bool):
-            raise ValueError(f"pooled must be True or False, not {self.pooled!r}.")
-        super().__post_init__()
+    def build(self, data: Any) -> pm.Model:
+        model, prior, hyperparameters = self._begin(data)
+        with model:
+            weight = pm.Data("bin_weight", prior.bins.weight, dims=("area", "bin"))
+            q = pm.Beta("q", *beta_shapes(hyperparameters), dims="area")
+            theta = prior.declare(hyperparameters, weight)
+            theta = pm.Deterministic("theta", theta, dims=("area", "outcome", "bin"))
+            observe(prior, q, theta / weight[:, None])
 
-    @property
-    def _pooled(self) -> bool:
-        return self.pooled
+            a0 = pm.Deterministic("a0", (theta[:, 0] / weight).sum(axis=-1), dims="area")
+            a1 = pm.Deterministic("a1", (theta[:, 1] / weight).sum(axis=-1), dims="area")
+            p = pm.Deterministic("p_respondents", a0 * q / (a0 * q + a1 * (1 - q)), dims="area")
+            if prior.complete:  # Otherwise `derive` adds the nonrespondents.
+                pm.Deterministic("p", p, dims="area")
+        return model

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import xarray as xr
+import pymc as pm
 
-from nonignorable.models.records.selection_model import SelectionModel
-
-_MOST_SHARE_BETWEEN = 0.2
+from nonignorable.models.priors import Prior
+from nonignorable.models.records.binned.declare import beta_shapes, observe
+from nonignorable.models.records.selection_model import THETA_PRIORS, SelectionModel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,20 +54,27 @@ class HomogeneousSelection(SelectionModel):
         "outcome, are distributed alike in every area."
     )
 
-    _pool = "pool"
+    _common = True
 
-    def notes(self, data: Any, posterior: xr.Dataset) -> list[str]:
-        found = super().notes(data, posterior)
-        # The share of the variance of bin numbers, within outcomes, that lies between areas.
-        counts = self._theta_prior(data).bins.counts[:, :2]
-        sizes, at = counts.sum(axis=-1), np.arange(counts.shape[-1])
-        away = at - (counts @ at).sum(axis=0)[:, None] / np.maximum(sizes.sum(axis=0), 1)[:, None]
-        total = (counts * away**2).sum()
-        between = ((counts * away).sum(axis=-1) ** 2 / np.maximum(sizes, 1)).sum()
-        by_chance = np.count_nonzero(sizes) / max(sizes.sum(), 1)
-        if between > (by_chance + _MOST_SHARE_BETWEEN) * total + 1e-9:
-            found.append(
-                "The weights are distributed very differently from area to area, against this "
-                "model's assumption, so its correction may be far out. Use HeterogeneousSelection."
-            )
-        return found
+    def default_priors(self) -> dict[str, Prior]:
+        return {
+            "q_mean": Prior("Beta", alpha=1, beta=1),
+            "q_concentration": Prior("UniformShrinkage"),
+            **THETA_PRIORS[self.theta_prior].hyperpriors(common=True),
+        }
+
+    def build(self, data: Any) -> pm.Model:
+        model, prior, hyperparameters = self._begin(data)
+        with model:
+            weight = pm.Data("bin_weight", prior.bins.weight, dims=("pool", "bin"))
+            q = pm.Beta("q", *beta_shapes(hyperparameters), dims="area")
+            theta = prior.declare(hyperparameters, weight)[0]  # All the areas are one pool.
+            theta = pm.Deterministic("theta", theta, dims=("outcome", "bin"))
+            observe(prior, q, theta / weight[:, None])
+
+            a0 = pm.Deterministic("a0", (theta[0] / weight).sum())
+            a1 = pm.Deterministic("a1", (theta[1] / weight).sum())
+            p = pm.Deterministic("p_respondents", a0 * q / (a0 * q + a1 * (1 - q)), dims="area")
+            if prior.complete:  # Otherwise `derive` adds the nonrespondents.
+                pm.Deterministic("p", p, dims="area")
+        return model

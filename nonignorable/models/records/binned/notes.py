@@ -1,5 +1,7 @@
 """What a reader of a selection model's results should know about the data."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -7,8 +9,10 @@ from nonignorable.data.bins import Bins
 from nonignorable.data.columns import label_list
 from nonignorable.data.units import Units
 
+_MOST_SHARE_BETWEEN = 0.2
 
-def on_missing(units: Units, bins: Bins, shift: tuple[float, float]) -> list[str]:
+
+def on_missing(units: Units, bins: Bins, shift: Any) -> list[str]:
     """How many outcomes are missing, and what was assumed of them."""
     missing, responded = bins.counts[:, 2].sum(axis=1), bins.counts[:, :2].sum(axis=(1, 2))
     if not missing.any():
@@ -49,22 +53,35 @@ def on_sizes(column: str | None, posterior: xr.Dataset) -> list[str]:
 
 def on_weights(units: Units, bins: Bins, posterior: xr.Dataset) -> list[str]:
     """What the weights cannot show, and what binning them has lost."""
-    notes = []
-    if units.cluster is not None:
-        notes.append(
-            "The model takes records as independent, so its intervals leave out any effect of "
-            "the clusters. weighted_direct allows for them."
-        )
     if bins.share.shape[1] == 1:
-        return [*notes, "With one bin of weights there is no selection to correct."]
+        return ["With one bin of weights there is no selection to correct."]
     sd = posterior["p_respondents"].values.std(axis=(0, 1))
     own, binned = bins.totals[:, :2], (bins.counts[:, :2] * bins.weight[:, None]).sum(axis=-1)
     with np.errstate(invalid="ignore"):
         lost = np.abs(own[:, 1] / own.sum(axis=1) - binned[:, 1] / binned.sum(axis=1)) > sd
-    if lost.any():
-        notes.append(
-            f"In {label_list(units.areas[lost])}, putting the weights in bins moves the "
-            "weighted share by more than the posterior sd, so some selection bias may remain. "
-            "Use more bins."
-        )
-    return notes
+    note = (
+        f"In {label_list(units.areas[lost])}, putting the weights in bins moves the weighted share "
+        "by more than the posterior sd, so some selection bias may remain. Use more bins."
+    )
+    return [note] if lost.any() else []
+
+
+def on_pooling(bins: Bins, common: bool) -> list[str]:
+    """Whether the areas can be pooled as the model pools them."""
+    if len(bins.counts) == 1:
+        return [
+            "With one area, nothing can be learned about how areas differ: the priors decide how "
+            "far estimates are shrunk."
+        ]
+    # The share of the variance of bin numbers, within outcomes, that lies between areas.
+    counts = bins.counts[:, :2]
+    sizes, at = counts.sum(axis=-1), np.arange(counts.shape[-1])
+    away = at - (counts @ at).sum(axis=0)[:, None] / np.maximum(sizes.sum(axis=0), 1)[:, None]
+    between = ((counts * away).sum(axis=-1) ** 2 / np.maximum(sizes, 1)).sum()
+    by_chance = np.count_nonzero(sizes) / max(sizes.sum(), 1)
+    if common and between > (by_chance + _MOST_SHARE_BETWEEN) * (counts * away**2).sum() + 1e-9:
+        return [
+            "The weights are distributed very differently from area to area, against this "
+            "model's assumption, so its correction may be far out. Use HeterogeneousSelection."
+        ]
+    return []

@@ -6,6 +6,15 @@ from typing import Any
 import numpy as np
 
 
+def check_plain(model: Any) -> None:
+    """Refuse a switch that is not True or False, and a population that is not a column's name."""
+    for name in ("midpoints", "pooled"):
+        if not isinstance(value := getattr(model, name, True), bool):
+            raise ValueError(f"{name} must be True or False, not {value!r}.")
+    if not isinstance(model.population, str | None):
+        raise ValueError("population must name a column that gives each record's area's size.")
+
+
 def checked_bins(bins: Any) -> int | tuple[float, ...]:
     """A number of bins, or the weights that they stand for."""
     if isinstance(bins, int | np.integer) and not isinstance(bins, bool) and bins >= 1:

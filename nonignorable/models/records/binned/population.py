@@ -10,7 +10,8 @@ from nonignorable.data import access
 from nonignorable.data.bins import Bins
 from nonignorable.data.columns import Rows, find_column
 from nonignorable.data.units import Units
-from nonignorable.models.records.binned.shares import PRIOR_RECORDS
+from nonignorable.models.parts.finite import draw_population
+from nonignorable.models.records.binned.tilted import PRIOR_RECORDS
 
 _TINY = 1e-300
 
@@ -25,21 +26,18 @@ def given_sizes(units: Units, column: str) -> np.ndarray:
     column = find_column(access.frame(units), column, "population")
     rows = Rows(access.frame(units), access.options(units)["area"])
     values, sizes = rows.counts(column), np.zeros(len(units.areas), dtype=np.int64)
-    sizes[access.codes(units)[::-1]] = values[::-1]
-    rows.refuse(
-        values != sizes[access.codes(units)],
-        column,
-        "differs from the area's first population size",
-    )
-    sampled = np.bincount(access.codes(units))
-    rows.refuse(
-        (sizes < sampled)[access.codes(units)], column, "is less than the area's number of records"
-    )
+    area = access.codes(units)
+    sizes[area[::-1]] = values[::-1]
+    rows.refuse(values != sizes[area], column, "differs from the area's first population size")
+    too_few = sizes < np.bincount(area)
+    rows.refuse(too_few[area], column, "is less than the area's number of records")
     return sizes
 
 
-def estimated_sizes(units: Units, bins: Bins) -> np.ndarray | None:
-    """Each area's sum of weights, unless the weights cannot be counts of people."""
+def area_sizes(units: Units, bins: Bins, column: str | None) -> np.ndarray | None:
+    """The given sizes, or else the sums of the weights, unless those cannot count people."""
+    if column is not None:
+        return given_sizes(units, column)
     assert units.weight is not None
     if units.weight.min() < 1 or units.weight.max() == 1 or bins.totals.sum() > 2**53:
         return None
@@ -83,14 +81,14 @@ def extend(
     bins: Bins,
     q: np.ndarray,
     theta: np.ndarray,
-    shift: tuple[float, float],
+    shift: Any,
     sizes: np.ndarray | None,
     rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
     """Everything that follows from draws of q (n, area) and theta (n, pool, outcome, bin)."""
     a0, a1 = np.einsum("npyu,pu->ynp", theta, 1 / bins.weight)
     draws = {"a0": a0, "a1": a1, "p_respondents": q_to_p(q, a0, a1)}
-    shifts = rng.normal(*shift, len(q))
+    shifts = rng.normal(shift[0], shift[1], len(q))
     p, q, hidden = _with_nonrespondents(bins, {**draws, "q": q, "theta": theta}, shifts, rng)
     sampled = bins.counts.sum(axis=(1, 2))
     in_sample = bins.counts[:, 1].sum(axis=1) + hidden
@@ -98,6 +96,6 @@ def extend(
     if sizes is not None:
         # Those left unsampled lack whatever the sample has too much of.
         rest = np.clip(p + (p - q) * sampled / np.maximum(sizes - sampled, 1), 0, 1)
-        draws["p_population"] = (in_sample + rng.binomial(sizes - sampled, rest)) / sizes
-        draws["p_surrogate"] = rng.binomial(sizes, np.minimum(p, 1)) / sizes
+        draws["p_population"] = draw_population(in_sample, sizes - sampled, sizes, rest, rng)
+        draws["p_surrogate"] = draw_population(0, sizes, sizes, np.minimum(p, 1), rng)
     return draws
