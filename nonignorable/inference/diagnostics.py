@@ -80,6 +80,8 @@ def _worst(
         figures[:, (series == series[:, :1, :1]).all(axis=(1, 2))] = (
             stuck if name in sampled else exact
         )
+        if series.any():  # Some entries may be zero by construction, as an unused bin's share is.
+            figures[:, ~series.any(axis=(1, 2))] = exact
         figures = np.where(np.isnan(figures), stuck, figures)
         for kind, sign in enumerate((1, -1, -1)):
             at = int(np.argmax(sign * figures[kind]))

@@ -73,6 +73,8 @@ class HeterogeneousSelection(SelectionModel):
 
     name = "heterogeneous-selection"
     assumption = "The weights account for all that makes an area's sample unlike its population."
+    source = "Choi, Nandram and Kim. The default prior on theta is this library's."
+    use = "For a binary outcome whose survey weights may be related to it."
 
     def default_priors(self) -> dict[str, Prior]:
         priors = {
@@ -93,7 +95,6 @@ class HeterogeneousSelection(SelectionModel):
 
             a0 = pm.Deterministic("a0", (theta[:, 0] / weight).sum(axis=-1), dims="area")
             a1 = pm.Deterministic("a1", (theta[:, 1] / weight).sum(axis=-1), dims="area")
-            p = pm.Deterministic("p_respondents", a0 * q / (a0 * q + a1 * (1 - q)), dims="area")
-            if prior.complete:  # Otherwise `derive` adds the nonrespondents.
-                pm.Deterministic("p", p, dims="area")
+            for name in prior.proportions:
+                pm.Deterministic(name, a0 * q / (a0 * q + a1 * (1 - q)), dims="area")
         return model

@@ -53,6 +53,8 @@ class HomogeneousSelection(SelectionModel):
         "The weights account for all that makes the sample unlike the population and, given the "
         "outcome, are distributed alike in every area."
     )
+    source = "Choi, Nandram and Kim. The default prior on theta is this library's."
+    use = "As the heterogeneous model, if one sampling design holds in all the areas."
 
     _common = True
 
@@ -74,7 +76,6 @@ class HomogeneousSelection(SelectionModel):
 
             a0 = pm.Deterministic("a0", (theta[0] / weight).sum())
             a1 = pm.Deterministic("a1", (theta[1] / weight).sum())
-            p = pm.Deterministic("p_respondents", a0 * q / (a0 * q + a1 * (1 - q)), dims="area")
-            if prior.complete:  # Otherwise `derive` adds the nonrespondents.
-                pm.Deterministic("p", p, dims="area")
+            for name in prior.proportions:
+                pm.Deterministic(name, a0 * q / (a0 * q + a1 * (1 - q)), dims="area")
         return model

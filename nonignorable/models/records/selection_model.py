@@ -132,13 +132,16 @@ class SelectionModel(CollapsibleModel):
         return self._labelled(draws, posterior.sizes["chain"])
 
     def derive(self, data: Any, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
-        bins = self._binned(data).bins
+        prior, chains = self._binned(data), posterior.sizes["chain"]
         q = posterior["q"].values.reshape(-1, len(data.areas))
-        theta = posterior["theta"].values.reshape(len(q), *bins.pooled_counts.shape)
-        sizes = population.area_sizes(data, bins, self.population)
-        draws = population.extend(bins, q, theta, self.shift, sizes, rng)
-        new = {name: values for name, values in draws.items() if name not in posterior}
-        return self._labelled(new, posterior.sizes["chain"])
+        theta = posterior["theta"].values.reshape(len(q), *prior.counts.shape)
+        sizes = population.area_sizes(data, prior.bins, self.population)
+        draws = self._labelled(
+            population.extend(prior.bins, q, theta, self.shift, sizes, rng), chains
+        )
+        dims, shares = prior.shares(theta.reshape(chains, -1, *prior.counts.shape))
+        draws["shares"] = ("chain", "draw", *dims), shares
+        return draws.drop_vars(list(posterior), errors="ignore")
 
     def simulate(
         self, design: Any, *, hyperparameters: Values | None = None, seed: Any = None

@@ -92,6 +92,9 @@ class Centred(ThetaPrior):
 
         return draw_shares(self._family(counts), log_concentration.repeat(2, axis=1), rng, finish)
 
+    def shares(self, theta: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
+        return (self.pool, "outcome", "bin"), theta
+
     def guides(self) -> dict[str, Guide]:
         def shares(values: Values) -> Any:
             zeros = values["theta_concentration"][..., None, None] * self.centre

@@ -28,7 +28,8 @@ class ThetaPrior(ABC):
 
     def __init__(self, bins: Bins, common: bool = False) -> None:
         self.bins, self.common, self.pool = bins, common, "pool" if common else "area"
-        self.complete = not bins.counts[:, 2].any()
+        # With nonrespondents, `p` is drawn after sampling, by `population.extend`.
+        self.proportions = ["p_respondents"] + ([] if bins.counts[:, 2].any() else ["p"])
         self.counts = counts = bins.pooled_counts
         self.orderings = (gammaln(counts.sum(-1) + 1) - gammaln(counts + 1).sum(-1)).sum(-1)
 
@@ -58,6 +59,10 @@ class ThetaPrior(ABC):
     @abstractmethod
     def draw(self, values: Values, seen: bool, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Draw theta and its parents by setting: given the counts if `seen`, or else a priori."""
+
+    @abstractmethod
+    def shares(self, theta: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
+        """The dimensions and draws of the free variable behind theta (..., pool, outcome, bin)."""
 
     @abstractmethod
     def guides(self) -> dict[str, Guide]:

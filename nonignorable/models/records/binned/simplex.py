@@ -84,7 +84,7 @@ def tilted(name: str, *parameters: Any, pool: str) -> Any:
         # As in `numerics.intercept`, but with the intercept drawn on a fine grid.
         nodes = (pt.abs(selection[:, None]) + 30) * pt.linspace(-0.5, 0.5, _NODES)
         odds = nodes[..., None] + (selection[:, None] * (position - 0.5))[:, None]
-        height = (counts[:, None] * (odds - 2 * pt.softplus(odds))).sum(axis=-1)
+        height = -2 * (counts[:, None] * pt.log(pt.cosh(pt.clip(odds / 2, -700, 700)))).sum(axis=-1)
         drawn = odds[pt.arange(counts.shape[0]), pm.Categorical.dist(logit_p=height)]
         return from_logs(_log_gammas(2 * counts) - pt.softplus(drawn), counts)
 

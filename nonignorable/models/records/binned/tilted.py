@@ -123,6 +123,9 @@ class Tilted(ThetaPrior):
         family = self._family(counts + self.prior_counts[:, None])
         return draw_shares(family, selection, rng, lambda masses: normalised(masses * weight))
 
+    def shares(self, theta: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
+        return (self.pool, "bin"), normalised(theta[..., 0, :] / self.bins.weight)
+
     def guides(self) -> dict[str, Guide]:
         zeros, ones = self.counts.swapaxes(0, 1) + self.prior_counts
         # Each curve is taken for a parabola, with the slope and the bend that it has at its centre.
