@@ -1,7 +1,9 @@
 """The simulation study of Choi, Nandram and Kim, beside their Tables 4.11 and 4.12.
 
-    python benchmarks/selection_study.py [--methods HeS HoS IS direct MLE] [--varied]
+    python benchmarks/selection_study.py [--methods HeS HoS IS direct MLE HoS-MLE] [--varied]
 
+HeS and HoS have the library's defaults. MLE and HoS-MLE are the same models with the paper's prior
+and bins. `--varied` tries four readings of the paper's heterogeneous design, at high strength.
 The data are synthetic. A run that is stopped carries on from its folder.
 """
 
@@ -42,19 +44,35 @@ def ignorable(units, seed):
 
 def methods():
     sized = {"population": "population"}
+    paper = {"bins": 5, "theta_prior": "mle", "midpoints": True, **sized}
     return {
         "HeS": ni.models.HeterogeneousSelection(**sized),
         "HoS": ni.models.HomogeneousSelection(**sized),
         "IS": ignorable,
         "direct": ni.weighted_direct,
-        "MLE": ni.models.HeterogeneousSelection(bins=5, theta_prior="mle", midpoints=True, **sized),
+        "MLE": ni.models.HeterogeneousSelection(**paper),
+        "HoS-MLE": ni.models.HomogeneousSelection(**paper),
     }
+
+
+def far_apart(seed):
+    """One link in all areas, but with weights whose scales span a factor of 1,000."""
+    made = ni.studies.selection_sample(seed, strength="high")
+    area = np.arange(12).repeat(50)
+    weight = made.data.weight * np.geomspace(1, 1000, 12)[area]
+    records = {"area": area + 1, "outcome": made.data.outcome, "w": weight, "population": 1000}
+    return ni.models.Simulation(ni.Units(records, weight="w"), made.truth)
 
 
 def scenarios(varied):
     draw = ni.studies.selection_sample
-    if varied:  # Not in the paper: some areas oversample positives, and others negatives.
-        return {"varied 12": partial(draw, strength=np.geomspace(0.7, 1 / 0.7, 12).tolist())}
+    if varied:
+        return {
+            "scales differ 10-fold": partial(draw, strength="high", heterogeneous=True),
+            "scales differ 1000-fold": far_apart,
+            "strengths differ": partial(draw, strength=np.geomspace(0.49, 1, 12).tolist()),
+            "directions differ": partial(draw, strength=np.geomspace(0.7, 1 / 0.7, 12).tolist()),
+        }
     return {
         name: partial(draw, strength=strength, areas=areas, heterogeneous=design == "heterogeneous")
         for name, (design, strength, areas) in CELLS.items()
@@ -92,7 +110,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=list(methods()), default=list(methods()))
     parser.add_argument("--replicates", type=int, default=100)
-    parser.add_argument("--varied", action="store_true", help="strengths differ between areas")
+    parser.add_argument("--varied", action="store_true", help="try other heterogeneous designs")
     parser.add_argument("--folder", default="out/selection-study")
     parser.add_argument("--workers", type=int)
     given = parser.parse_args()
@@ -100,7 +118,7 @@ def main():
     for name in given.methods:  # A method's data sets depend only on the scenario and replicate.
         cells = scenarios(given.varied)
         study = ni.studies.run(
-            {k: v for k, v in cells.items() if name != "MLE" or k.startswith(("het", "var"))},
+            {k: v for k, v in cells.items() if "MLE" not in name or not k.startswith("homo")},
             {name: methods()[name]},
             replicates=given.replicates,
             var="p_population",

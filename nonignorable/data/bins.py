@@ -36,6 +36,9 @@ class Bins:
     totals: np.ndarray
     """By area and state: the sum of the records' own weights."""
 
+    effect: np.ndarray
+    """By area: how many records are worth one independent record. It is 1 without clusters."""
+
     @property
     def pooled_counts(self) -> np.ndarray:
         """By pool, outcome and bin."""
@@ -46,6 +49,14 @@ class Bins:
     def outcomes(self) -> np.ndarray:
         """The negatives and the positives, by area."""
         return self.counts[:, :2].sum(axis=-1).T
+
+    @property
+    def pooled_effect(self) -> np.ndarray:
+        """By pool."""
+        if len(self.weight) > 1:
+            return self.effect
+        sizes = self.counts.sum(axis=(1, 2))
+        return sizes.sum(keepdims=True) / (sizes / self.effect).sum()
 
     def table(self, areas: pd.Index) -> pd.DataFrame:
         """The weight and the counts of each bin in use."""
@@ -149,4 +160,4 @@ def sort_into_bins(
             below[at, state, 1:] = len(cell)
             below[at, state, 1 : len(cuts) + 1] = np.searchsorted(cell, cuts, side="right")
     totals = np.array([[cell.sum() for cell in area] for area in cells])
-    return Bins(np.diff(below), weights, shares, totals)
+    return Bins(np.diff(below), weights, shares, totals, np.ones(len(cells)))

@@ -11,7 +11,7 @@ from scipy.special import logsumexp, softmax
 import nonignorable as ni
 from nonignorable.data.bins import sort_into_bins
 from nonignorable.models.records.binned.centred import Centred
-from nonignorable.models.records.binned.declare import log_sequence
+from nonignorable.models.records.binned.proportion import beta_binomial
 from nonignorable.models.records.binned.tilted import PRIOR_RECORDS, Tilted
 from nonignorable.numerics.curves import mixture_quantiles, normal_mixture
 from nonignorable.numerics.intercept import tabulate
@@ -163,7 +163,7 @@ def test_beta_binomial_and_its_slopes(shapes):
         return stats.betabinom.logpmf(positive, size, a, b) - ways
 
     (a, b), pair = shapes, pt.dvector()
-    value = log_sequence(pair[0], pair[1], size - positive, positive, pt)
+    value = beta_binomial(pair[0], pair[1], table[:, [1, 0, 2]], pt)
     slopes = pt.stack([pt.grad(value[row], pair) for row in range(len(table))])
     found = pt.concatenate([value[:, None], slopes], 1).eval({pair: shapes}, mode="FAST_COMPILE")
     assert found[:, 0] == pytest.approx(exact(a, b), abs=1e-8)

@@ -6,7 +6,8 @@ from typing import Any
 import pymc as pm
 
 from nonignorable.models.priors import Prior
-from nonignorable.models.records.binned.declare import beta_shapes, observe
+from nonignorable.models.records.binned.declare import observe
+from nonignorable.models.records.binned.proportion import beta_shapes
 from nonignorable.models.records.selection_model import THETA_PRIORS, SelectionModel
 
 
@@ -48,6 +49,9 @@ class HeterogeneousSelection(SelectionModel):
     shift
         The mean and sd of a normal shift in the log odds of records with no outcome, from those of
         respondents in the same bin. One number is a shift known exactly.
+    clusters
+        Whether to allow for any clusters that the records name, by dividing each area's log
+        likelihood by a design effect. False takes the records as independent, as the paper does.
     pooled
         False fits each area alone, with no hyperparameters: q is uniform, and ``selection`` is
         Normal(0, 10) or the area has its own ``theta_concentration``.
@@ -58,7 +62,7 @@ class HeterogeneousSelection(SelectionModel):
     References
     ----------
     Choi, Nandram and Kim, "Bayesian predictive inference of small area proportions under selection
-    bias", section 3. The tilted prior is not theirs.
+    bias", section 3. The tilted prior, the shift and the allowance for clusters are ours.
 
     Examples
     --------

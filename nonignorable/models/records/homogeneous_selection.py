@@ -6,7 +6,8 @@ from typing import Any
 import pymc as pm
 
 from nonignorable.models.priors import Prior
-from nonignorable.models.records.binned.declare import beta_shapes, observe
+from nonignorable.models.records.binned.declare import observe
+from nonignorable.models.records.binned.proportion import beta_shapes
 from nonignorable.models.records.selection_model import THETA_PRIORS, SelectionModel
 
 
@@ -22,12 +23,13 @@ class HomogeneousSelection(SelectionModel):
         a[y] = sum(chance * theta[y])
         p = a0 q / (a0 q + a1 (1 - q))
 
-    Given the outcome, the weights are assumed to be distributed alike in every area, and to
-    account for all that makes the sample unlike the population.
+    ``theta[y]`` holds the population's shares of the bins among those with outcome y. Given the
+    outcome, the weights are assumed to be distributed alike in every area, and to account for all
+    that makes the sample unlike the population.
 
     Parameters
     ----------
-    bins, theta_prior, midpoints, population, shift
+    bins, theta_prior, midpoints, population, shift, clusters
         As in `HeterogeneousSelection`, but the bins are cut from all the records together.
     priors
         ``q_mean`` is uniform, and each concentration t has density 1 / (1 + t)^2.
@@ -37,7 +39,8 @@ class HomogeneousSelection(SelectionModel):
     References
     ----------
     Choi, Nandram and Kim, "Bayesian predictive inference of small area proportions under selection
-    bias", section 2.2.
+    bias", section 2.2, which reviews their model of 2017. The tilted prior, the shift and the
+    allowance for clusters are ours.
 
     Examples
     --------

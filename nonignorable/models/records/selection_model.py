@@ -1,6 +1,7 @@
 """What the two selection models share: their options, and all that follows from `build`."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
@@ -8,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from scipy.special import digamma
 
+from nonignorable.classical.design_effects import cluster_effects
 from nonignorable.classical.weighted import hajek
 from nonignorable.common.errors import unknown
 from nonignorable.data import access
@@ -25,8 +26,9 @@ from nonignorable.models.base import (
     coordinate,
 )
 from nonignorable.models.counts.ignorable import Ignorable
-from nonignorable.models.records.binned import declare, notes, options, population, simulation
+from nonignorable.models.records.binned import notes, options, population, proportion, simulation
 from nonignorable.models.records.binned.centred import Centred
+from nonignorable.models.records.binned.declare import observe_collapsed
 from nonignorable.models.records.binned.shares import ThetaPrior, pairs
 from nonignorable.models.records.binned.tilted import Tilted
 from nonignorable.numerics import op
@@ -52,6 +54,7 @@ class SelectionModel(CollapsibleModel):
     midpoints: bool = False
     population: str | None = None
     shift: tuple[float, float] | float = (0.0, 0.0)
+    clusters: bool = True
 
     default_sampler = "nuts"
     _reads = Units
@@ -65,6 +68,10 @@ class SelectionModel(CollapsibleModel):
         object.__setattr__(self, "shift", options.checked_shift(self.shift))
         super().__post_init__()
 
+    @property
+    def _uses(self) -> tuple[str, ...]:
+        return ("weight", "cluster") if self.clusters else ("weight",)
+
     def prepare(self, data: Any) -> Units:
         units = check_weighted(super().prepare(data), type(self).__name__)
         if self.population is not None:
@@ -74,9 +81,11 @@ class SelectionModel(CollapsibleModel):
     def _binned(self, units: Units) -> ThetaPrior:
         """The prior on theta for these records, which holds their bins."""
         how = {"common": self._common, "midpoints": self.midpoints, "borrow": bool(self.priors)}
-        known, key = _BINNED.setdefault(units, {}), (self.bins, self.theta_prior, *how.values())
+        key = (self.bins, self.theta_prior, self.clusters, *how.values())
+        known = _BINNED.setdefault(units, {})
         if key not in known:
             bins = sort_into_bins(units, self.bins, **how)
+            bins = replace(bins, effect=cluster_effects(units)) if self.clusters else bins
             known[key] = THETA_PRIORS[self.theta_prior](bins, self._common)
         return known[key]
 
@@ -100,17 +109,15 @@ class SelectionModel(CollapsibleModel):
     def collapsed(self, data: Any, *, precise: bool = False) -> pm.Model:
         model, prior, values = self._begin(data)
         with model:
-            declare.observe_collapsed(prior, values, pooled=bool(self.priors))
+            observe_collapsed(prior, values, pooled=bool(self.priors))
         return model
 
     def _fitting(self, data: Any) -> Fitting:
-        def q(values: Values) -> tuple[np.ndarray, np.ndarray]:
-            a, b = _posterior_shapes(values, self._binned(data).bins.outcomes)
-            # Close to the mean and sd of a beta's log odds, also for shapes below 1.
-            return digamma(a) - digamma(b), np.sqrt(1 / a + 1 / b + 0.7 / a**2 + 0.7 / b**2)
+        def guides() -> dict[str, Any]:
+            prior = self._binned(data)
+            return {"q": partial(proportion.guide, prior.bins), **prior.guides()}
 
-        how = replace(super()._fitting(data), nuts={"tune": 300})
-        return replace(how, guides=lambda: {"q": q, **self._binned(data).guides()})
+        return replace(super()._fitting(data), nuts={"tune": 300}, guides=guides)
 
     def _settings(self, posterior: xr.Dataset) -> dict[str, np.ndarray]:
         """Each hyperparameter's draws, chain after chain."""
@@ -149,8 +156,9 @@ class SelectionModel(CollapsibleModel):
         """Draw synthetic records, and any hyperparameters not given.
 
         `design` is a list of sample sizes, or records whose areas, bins and nonrespondents are to
-        be kept. Each respondent gets an outcome and the weight of a bin. The draw is from exactly
-        the prior that a fit then uses if `bins` lists weights and the prior is ``"tilted"``.
+        be kept. Each respondent gets an outcome and the weight of a bin, whatever its cluster.
+        The draw is from exactly the prior that a fit then uses if `bins` lists weights and the
+        prior is ``"tilted"``.
         """
         rng = np.random.default_rng(seed)
         if isinstance(design, list | tuple | np.ndarray):
@@ -175,7 +183,10 @@ class SelectionModel(CollapsibleModel):
         prior, values = self._binned(data), self._settings(posterior)
         if prior.arrangement_curves is None:
             return None
-        number = _beta_binomial(pairs(*declare.beta_shapes(values)), *prior.bins.outcomes)
+        table = proportion.tallies(prior.bins.outcomes, prior.bins.effect)
+        number = proportion.beta_binomial(
+            *np.array(proportion.beta_shapes(values))[..., None], table
+        )
         which = op.evaluate(normal_mixture, pairs(*prior.normal(values)), prior.arrangement_curves)
         return _by_area(number + which[..., 0], posterior)
 
@@ -184,15 +195,16 @@ class SelectionModel(CollapsibleModel):
 
     def _lift(self, data: Any, other: Model, other_data: Any) -> np.ndarray | None:
         # To the ignorable model, every choice of which respondents are positive is equally likely.
-        ways = declare.log_ways(*self._binned(data).bins.outcomes)
+        ways = proportion.tallies(self._binned(data).bins.outcomes)[:, 2]
         return -ways if isinstance(other, Ignorable) else None
 
     def _unscored(self, other: Any, other_data: Any, posterior: xr.Dataset) -> xr.DataArray:
         """The part of the ignorable model's log likelihood that is about who responded."""
-        responded, shapes = other_data.responded, other._shape_rows(posterior)[:, 2:]
-        return _by_area(
-            _beta_binomial(shapes, other_data.sampled - responded, responded), posterior
+        table = proportion.tallies(
+            [other_data.sampled - other_data.responded, other_data.responded]
         )
+        a, b = other._shape_rows(posterior).T[2:, :, None]
+        return _by_area(proportion.beta_binomial(a, b, table), posterior)
 
     def _without(self, data: Any, area: int) -> Units:
         # The area's weights stay, so that the bins do too.
@@ -208,6 +220,7 @@ class SelectionModel(CollapsibleModel):
         return [
             *notes.on_missing(data, prior.bins, self.shift),
             *notes.on_sizes(self.population, posterior),
+            *(notes.on_clusters(data, prior.bins) if self.clusters else ()),
             *notes.on_weights(data, prior.bins, posterior),
             *prior.notes,
             *(notes.on_pooling(prior.bins, self._common) if self.priors else ()),
@@ -223,20 +236,9 @@ class SelectionModel(CollapsibleModel):
         return table.assign(missing=missing) if missing.any() else table
 
 
-def _posterior_shapes(values: Values, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The shapes of q's beta, by setting and area, given the negatives and positives."""
-    a, b = np.maximum(pairs(*declare.beta_shapes(values)), 1e-300).T[:, :, None]
-    return a + outcomes[1], b + outcomes[0]
-
-
 def _draw_areas(prior: ThetaPrior, values: Values, seen: bool, rng: Any) -> dict[str, np.ndarray]:
-    q = rng.beta(*_posterior_shapes(values, prior.bins.outcomes * seen))
+    q = rng.beta(*proportion.posterior_shapes(values, prior.bins, seen))
     return {"q": q, **prior.draw(values, seen, rng)}
-
-
-def _beta_binomial(shapes: np.ndarray, zeros: np.ndarray, ones: np.ndarray) -> np.ndarray:
-    a, b = shapes.T[:, :, None]
-    return declare.log_ways(zeros, ones) + declare.log_sequence(a, b, zeros, ones)
 
 
 def _by_area(values: np.ndarray, posterior: xr.Dataset) -> xr.DataArray:

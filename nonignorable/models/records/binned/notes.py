@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from nonignorable.data import access
 from nonignorable.data.bins import Bins
 from nonignorable.data.columns import label_list
 from nonignorable.data.units import Units
@@ -48,6 +49,21 @@ def on_sizes(column: str | None, posterior: xr.Dataset) -> list[str]:
     return [
         "The weights do not count people (some are below 1, or all are 1), so there is no "
         "p_population. To get it, give population=."
+    ]
+
+
+def on_clusters(units: Units, bins: Bins) -> list[str]:
+    """What allowing for the clusters has done."""
+    if units.cluster is None:
+        return []
+    if len(np.unique(access.clusters(units, within_areas=True))) == len(units.areas) < len(units):
+        return [
+            "No area has two clusters, so their effect cannot be measured. The intervals describe "
+            "each area's one cluster, and are too narrow for the area."
+        ]
+    return [
+        "To allow for the clusters, each area's counts are divided by a design effect, smoothed "
+        f"across the areas, of {bins.effect.min():.2f} to {bins.effect.max():.2f}."
     ]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 def check_plain(model: Any) -> None:
     """Refuse a switch that is not True or False, and a population that is not a column's name."""
-    for name in ("midpoints", "pooled"):
+    for name in ("midpoints", "clusters", "pooled"):
         if not isinstance(value := getattr(model, name, True), bool):
             raise ValueError(f"{name} must be True or False, not {value!r}.")
     if not isinstance(model.population, str | None):

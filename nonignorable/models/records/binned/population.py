@@ -65,9 +65,11 @@ def _with_nonrespondents(
         chance = expit(ones - zeros + shift[:, None, None])
         hidden[:, areas] = rng.binomial(missing, chance).sum(axis=-1)
 
-        answered = rng.standard_gamma(bins.counts[areas, :2].sum(axis=(1, 2)), own_p.shape)
-        silent = rng.standard_gamma(missing.sum(axis=1), own_p.shape)
-        spread = rng.standard_gamma(missing + PRIOR_RECORDS * bins.share[pools], chance.shape)
+        effect = bins.effect[areas]
+        answered = rng.standard_gamma(bins.outcomes.sum(axis=0)[areas] / effect, own_p.shape)
+        silent = rng.standard_gamma(missing.sum(axis=1) / effect, own_p.shape)
+        worth = missing / effect[:, None] + PRIOR_RECORDS * bins.share[pools]
+        spread = rng.standard_gamma(worth, chance.shape)
         spread *= (silent / spread.sum(axis=-1))[..., None]
         q[:, areas] = (answered * own_q + (spread * chance).sum(axis=-1)) / (answered + silent)
         answered *= own_q / draws["a1"][:, pools] + (1 - own_q) / draws["a0"][:, pools]
@@ -96,6 +98,7 @@ def extend(
     if sizes is not None:
         # Those left unsampled lack whatever the sample has too much of.
         rest = np.clip(p + (p - q) * sampled / np.maximum(sizes - sampled, 1), 0, 1)
-        draws["p_population"] = draw_population(in_sample, sizes - sampled, sizes, rest, rng)
-        draws["p_surrogate"] = draw_population(0, sizes, sizes, np.minimum(p, 1), rng)
+        unsampled, effect = sizes - sampled, bins.effect
+        draws["p_population"] = draw_population(in_sample, unsampled, sizes, rest, rng, effect)
+        draws["p_surrogate"] = draw_population(0, sizes, sizes, np.minimum(p, 1), rng, effect)
     return draws

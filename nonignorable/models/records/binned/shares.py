@@ -21,7 +21,8 @@ class ThetaPrior(ABC):
     """A prior on theta, with the binned records to which it applies.
 
     A pool's bin counts depend on the hyperparameters through one number, which is normal given
-    them. The counts' log likelihood, with theta summed out, is a curve in that number.
+    them. The counts' log likelihood, with theta summed out, is a curve in that number. Clusters
+    divide every log likelihood by the design effect, which is to divide the `counts` by it.
     """
 
     notes: ClassVar[tuple[str, ...]] = ()
@@ -30,8 +31,9 @@ class ThetaPrior(ABC):
         self.bins, self.common, self.pool = bins, common, "pool" if common else "area"
         # With nonrespondents, `p` is drawn after sampling, by `population.extend`.
         self.proportions = ["p_respondents"] + ([] if bins.counts[:, 2].any() else ["p"])
-        self.counts = counts = bins.pooled_counts
-        self.orderings = (gammaln(counts.sum(-1) + 1) - gammaln(counts + 1).sum(-1)).sum(-1)
+        counts, effect = bins.pooled_counts, bins.pooled_effect
+        orderings = (gammaln(counts.sum(-1) + 1) - gammaln(counts + 1).sum(-1)).sum(-1)
+        self.counts, self.orderings = counts / effect[:, None, None], orderings / effect
 
     @staticmethod
     @abstractmethod

@@ -50,7 +50,7 @@ def _shares(name: str, *parameters: Any, **definition: Any) -> Any:
     return pm.CustomDist(name, *parameters, **options, **definition)
 
 
-def _log_gammas(shapes: Any) -> Any:
+def log_gammas(shapes: Any) -> Any:
     """The logs of gamma variables, drawn so that a small shape cannot underflow."""
     waits = pm.Exponential.dist(pt.ones_like(shapes))
     return pt.log(pm.Gamma.dist(shapes + 1, 1)) - waits / pt.where(shapes > 0, shapes, 1)
@@ -65,7 +65,7 @@ def dirichlet(name: str, centre: Any, concentration: Any, *, pool: str) -> Any:
         return terms.sum(axis=-1) + pt.gammaln(concentration)
 
     def dist(centre: Any, concentration: Any, size: Any) -> Any:
-        return from_logs(_log_gammas(centre * concentration[..., None]), centre)
+        return from_logs(log_gammas(centre * concentration[..., None]), centre)
 
     definition = {"logp": logp, "dist": dist, "signature": "(u),()->(u)", "class_name": "Dirichlet"}
     return _shares(name, centre, concentration, **definition, dims=(pool, "outcome", "bin"))
@@ -86,7 +86,7 @@ def tilted(name: str, *parameters: Any, pool: str) -> Any:
         odds = nodes[..., None] + (selection[:, None] * (position - 0.5))[:, None]
         height = -2 * (counts[:, None] * pt.log(pt.cosh(pt.clip(odds / 2, -700, 700)))).sum(axis=-1)
         drawn = odds[pt.arange(counts.shape[0]), pm.Categorical.dist(logit_p=height)]
-        return from_logs(_log_gammas(2 * counts) - pt.softplus(drawn), counts)
+        return from_logs(log_gammas(2 * counts) - pt.softplus(drawn), counts)
 
     definition = {"logp": logp, "dist": dist, "signature": "(u),(),(u),(c)->(u)"}
     return _shares(name, *parameters, **definition, class_name="Tilted", dims=(pool, "bin"))

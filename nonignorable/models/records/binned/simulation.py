@@ -49,4 +49,6 @@ def draw_records(
         else (roles["probability"], np.minimum(1 / weight, 1))
     )
     frame = access.frame(units).assign(**{roles["outcome"]: outcome, column: values})
-    return Units(frame, **roles), replace(bins, counts=counts, totals=totals)
+    return Units(frame, **roles), replace(
+        bins, counts=counts, totals=totals, effect=np.ones(len(q))
+    )

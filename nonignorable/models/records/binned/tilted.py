@@ -103,9 +103,9 @@ class Tilted(ThetaPrior):
 
     @cached_property
     def arrangement_curves(self) -> np.ndarray:
-        counts = self.bins.counts[:, :2]
+        counts, effect = self.bins.counts[:, :2], self.bins.effect
         family, centres = self._family(counts), self._likeliest(counts)
-        return fit_curves(lambda at: tabulate(family, at, True), centres, _REACH, _PIECES)
+        return fit_curves(lambda at: tabulate(family, at, True) / effect, centres, _REACH, _PIECES)
 
     def draw(self, values: Values, seen: bool, rng: np.random.Generator) -> dict[str, np.ndarray]:
         normals = pairs(*self.normal(values))
