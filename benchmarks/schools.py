@@ -64,6 +64,19 @@ def districts(seed, outcome="awards", least=10):
     return _sample(table, records, cluster="district")
 
 
+def favoured_districts(seed):
+    """As `districts`, but a district's chance rises with its share of award winners."""
+    rng, table, parts = np.random.default_rng(seed), schools("awards"), []
+    table = table[table.groupby("county")["district"].transform("nunique") >= 15]
+    for _, county in table.groupby("county"):
+        size = 1 + 2 * county.groupby("district")["y"].mean().sample(frac=1, random_state=rng)
+        chance = 5 * size / size.sum()  # At most 15/17, so the sample can be systematic.
+        parts.append(chance.iloc[np.searchsorted(chance.cumsum(), rng.random() + np.arange(5))])
+    weight = 1 / table["district"].map(pd.concat(parts))
+    records = table.assign(weight=weight, stratum=table["county"]).dropna(subset="weight")
+    return _sample(table, records, cluster="district")
+
+
 def by_meals(seed, outcome_effect=0.0):
     """A fifth of each county's schools, and at least 2. Poorer schools respond less often."""
     rng, table = np.random.default_rng(seed), schools("high")
@@ -80,6 +93,7 @@ DESIGNS = {
     "districts": districts,
     "districts_large": lambda seed: districts(seed, least=15),
     "districts_high": lambda seed: districts(seed, "high"),
+    "districts_favoured": favoured_districts,
     "meals": by_meals,
     "meals_and_outcome": lambda seed: by_meals(seed, outcome_effect=1.0),
 }
@@ -90,12 +104,20 @@ def _shift(sample, seed):
     return ni.fit("shift", sample.units, seed=seed)
 
 
+@lru_cache(maxsize=1)
+def _selection(sample, seed, clusters=True):
+    return ni.fit(ni.models.HeterogeneousSelection(clusters=clusters), sample.units, seed=seed)
+
+
 # A method takes a Sample and a seed. It returns a Fit, or a table by county with the columns
 # `mean` or `estimate`, `lower` and `upper`.
 METHODS = {
     "weighted_direct": lambda sample, seed: ni.weighted_direct(sample.units),
     "direct": lambda sample, seed: ni.direct(sample.units),
     "ignorable": lambda sample, seed: ni.fit("ignorable", sample.units, seed=seed),
+    "selection": _selection,
+    "selection_population": lambda *given: _selection(*given).summary("p_population"),
+    "selection_unclustered": lambda *given: _selection(*given, False),
     "shift": _shift,
     "shift_population": lambda sample, seed: _shift(sample, seed).summary("p_population"),
     "shift_plain_counts": lambda sample, seed: ni.fit("shift", sample.units.counts(), seed=seed),

@@ -1,6 +1,7 @@
 """Ranking fits of the same data by how well they predict an area that they have not seen."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,6 +31,7 @@ from nonignorable.data.units import Data, Units
 from nonignorable.inference.fitting import run
 from nonignorable.inference.result import Fit
 from nonignorable.models import traits
+from nonignorable.models.records.selection_model import SelectionModel
 
 _SMALL_DIFFERENCE = 4.0
 """Models this close predict much alike, and the standard error of their difference is too small."""
@@ -116,7 +118,8 @@ def ranked(
     """`compare`, without warning."""
     if criterion not in scores.CRITERIA:
         raise ValueError(unknown("criterion", criterion, scores.CRITERIA))
-    fits, replaced = _on_plain_counts(by_name(given), report)
+    fits, unclustered = _on_independent_records(by_name(given), report)
+    fits, replaced = _on_plain_counts(fits, report)
     names = list(fits)
     for at, name in enumerate(names):
         leave_out.area_log_likelihood(fits[name])
@@ -167,7 +170,26 @@ def ranked(
             f"Effective counts cannot be scored against records or plain counts, so "
             f"{listing(replaced)} was fitted again to the plain counts, which ignore the design.",
         )
+    if unclustered:
+        table.notes += (
+            f"Scores that a design effect divides cannot be set against others, so "
+            f"{listing(unclustered)} was fitted again with clusters=False.",
+        )
     return table
+
+
+def _on_independent_records(
+    fits: dict[str, Fit], report: Report
+) -> tuple[dict[str, Fit], list[str]]:
+    """The fits, with those that divide their scores for clusters made again, unless all do."""
+    divided = {
+        name: replace(fit.model, clusters=False)
+        for name, fit in fits.items()
+        if isinstance(fit.model, SelectionModel) and fit.model.clusters
+        if isinstance(fit.data, Units) and fit.data.cluster is not None
+    }
+    names = list(divided) if len(divided) < len(fits) else []
+    return fits | {k: run(divided[k], fits[k].data, fits[k].settings, report) for k in names}, names
 
 
 def _on_plain_counts(fits: dict[str, Fit], report: Report) -> tuple[dict[str, Fit], list[str]]:

@@ -76,3 +76,14 @@ def test_the_pymc_model_has_a_quarter_of_the_log_likelihood_and_four_times_the_v
     assert squares.mean() == pytest.approx(4, abs=4.5 * stats.sem(squares, axis=None))
     totals = drawn["posterior_predictive"]["bin_counts"].sum("bin")
     assert (totals == tree["observed_data"]["bin_counts"].sum("bin")).all()
+
+
+@pytest.mark.filterwarnings("ignore::nonignorable.DataWarning")
+def test_divided_scores_are_compared_only_with_their_like(people):
+    units = copied(people, cluster="home")
+    fits = {"divided": exact(Heterogeneous(), units), "homogeneous": exact(Homogeneous(), units)}
+    alike = ni.compare(fits)
+    mixed = ni.compare(fits | {"whole": exact(Heterogeneous(clusters=False), units)})
+    assert mixed.loc["divided", "elpd"] == pytest.approx(mixed.loc["whole", "elpd"])
+    assert mixed.loc["divided", "elpd"] < 3 * alike.loc["divided", "elpd"]
+    assert "fitted again with clusters=False" in mixed.notes[-1]
