@@ -291,7 +291,9 @@ def _check(
     with progress_bar(progress) as report:
         for number, replicate in enumerate(made, 1):
             report("Replicating", number / draws)
-            columns = [places[label_key(label)] for label in _rows(replicate)]
+            columns: Any = slice(None)
+            if not _rows(replicate).equals(rows):
+                columns = [places[label_key(label)] for label in _rows(replicate)]
             for name, values in _quantities(replicate).items():
                 if name in stacks:
                     stacks[name][number, columns] = values

@@ -143,6 +143,12 @@ def tipping_points(
     return table.assign(plug_in=plug_in, diagnostics_ok=fit.diagnostics.ok)
 
 
+def mean_curves(fit: Fit, shifts: np.ndarray) -> np.ndarray:
+    """The ``mean`` of `sensitivity` by area and shift, without the cost of its intervals."""
+    parts = _mixtures(_as_fit(fit, None, {}))
+    return np.hstack([[part.at(shift).mean(axis=0) for shift in shifts] for part in parts]).T
+
+
 def checked_shifts(shifts: Any) -> np.ndarray:
     """The distinct shifts, in order."""
     try:
@@ -212,12 +218,16 @@ def _crossings(part: Mixture, threshold: float, prob: float) -> np.ndarray:
     """By area: the mean at no shift, the shift at which it crosses, and the draws' interval."""
 
     def excess(shift: Any, at: np.ndarray) -> np.ndarray:
-        chosen = type(part)(*(values[..., at.astype(int)] for values in part))
+        rows = at.astype(int) if len(at) < len(areas) else slice(None)
+        chosen = type(part)(*(values[..., rows] for values in part))
         return chosen.at(shift).mean(axis=0) - threshold
 
     areas, each = np.arange(part.seen.shape[1]), part.reaching(threshold)
     far = max(_FAR, 2 * np.abs(each[np.isfinite(each)]).max(initial=0))  # A mean may be in dollars.
-    found = find_root(excess, (-far, far), args=(areas,), tolerances={"xatol": 1e-8})
+    # The mean crosses after the first draw does and before the last.
+    ends = np.array([each.min(axis=0) - 0.01, each.max(axis=0) + 0.01])
+    ends = np.where(np.abs(ends) < far, ends, [[-far], [far]])
+    found = find_root(excess, tuple(ends), args=(areas,), tolerances={"xatol": 1e-8})
     estimate = part.at(0.0).mean(axis=0)
     crossing = np.where(found.success, found.x, np.copysign(np.inf, threshold - estimate))
     # Interpolating between draws would turn two infinite ones into NaN.

@@ -189,15 +189,15 @@ def sensitivity(
     if len(at) < 2:
         raise ValueError("A curve needs at least two shifts, such as [-1, 0, 1].")
     tips = None if threshold is None else analysis.tipping_points(fit, threshold, prob=prob)
-    table = analysis.sensitivity(fit, at.tolist(), prob=prob)
-    curves = {
-        k: table[k].to_numpy().reshape(-1, len(at))[chosen] for k in ("mean", "lower", "upper")
-    }
     crossing = np.full(len(chosen), np.nan) if tips is None else tips["shift"].to_numpy()[chosen]
     if len(chosen) <= MOST_PANELS:
+        table = analysis.sensitivity(fit, at.tolist(), prob=prob)
+        curves = {
+            k: table[k].to_numpy().reshape(-1, len(at))[chosen] for k in ("mean", "lower", "upper")
+        }
         canvas = _each_curve(fit.data.areas[chosen], at, curves, threshold, crossing, prob)
     else:
-        canvas = _all_curves(at, curves["mean"], threshold, crossing)
+        canvas = _all_curves(at, analysis.mean_curves(fit, at)[chosen], threshold, crossing)
     notes = [
         "At 0, nonrespondents are like respondents; at 1, their odds of being positive are 2.7 "
         "times as high. Respondents cannot tell which shift is right."
