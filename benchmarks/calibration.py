@@ -26,6 +26,15 @@ import nonignorable as ni
 
 SIZES = [0, 3, 10, 20, 30, 50, 100, 300]
 TEN_SAMPLED = [0, 5, 10, 15, 20, 30, 50, 70, 100, 200, 300]
+# The default priors mostly give areas near 0 or 1. These give tables like a real survey's.
+TYPICAL = {
+    "p_mean": "Beta(alpha=6, beta=10)",
+    "response_negative_mean": "Beta(alpha=15, beta=5)",
+    **{
+        f"{name}_concentration": "LogNormal(mu=3.5, sigma=0.8)"
+        for name in ("p", "response_negative", "gamma")
+    },
+}
 # With little data the prior decides, so a mistake in it shows most clearly.
 SPARSE_SIZES = [0, 0, 0, 0, 0, 0, 5, 50]
 RECORDS = [5, 20, 40, 80, 200]
@@ -34,7 +43,9 @@ WEIGHTS = (10, 15, 25, 40)
 
 REPLICATES = 200
 FEWER = {
-    **dict.fromkeys(("expansion", "unnormalised", "shift-follow-up", "repeated"), 100),
+    **dict.fromkeys(
+        ("expansion", "expansion-typical", "unnormalised", "shift-follow-up", "repeated"), 100
+    ),
     **dict.fromkeys(("spline-selection", "robust-propensity"), 20),
 }
 """The sizes of the checks whose fits are slow."""
@@ -68,12 +79,13 @@ def followed_up() -> ni.Counts:
 
 
 def calibrations() -> dict[str, tuple[ni.models.Model, Any]]:
-    """Each model, under its default priors, with its design."""
+    """Each model, as a rule under its default priors, with its design."""
     models = ni.models
     return {
         "ignorable": (models.Ignorable(), SIZES),
         "stasny": (models.Stasny(), SIZES),
         "expansion": (models.Expansion(), TEN_SAMPLED),
+        "expansion-typical": (models.Expansion(priors=TYPICAL), list(range(50, 550, 50))),
         "expansion-sparse": (models.Expansion(), SPARSE_SIZES),
         "unnormalised": (Unnormalised(), SPARSE_SIZES),
         "shift": (models.Shift(), SIZES),

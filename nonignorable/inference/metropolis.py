@@ -78,7 +78,8 @@ def _team(
     there, and the chains start afresh on a new batch.
     """
     learner = proposal.Learner(density.logp, density.start, rng, lambda x: report(x / 2), origins)
-    steps = _steps_per_draw(learner.efficiency(), 2.2 if origins else 1)
+    # R-hat needs some 450 effective draws a chain. Beside the cost of a search, more come cheap.
+    steps = _steps_per_draw(learner.efficiency(), np.clip(draws / 450, 1, 2.2) if origins else 1)
     for repairs in range(_MOST_REPAIRS + 1):
         count = chains * (1 + tune + draws * steps)
         points, logp = np.empty((count, density.size)), np.empty(count)
