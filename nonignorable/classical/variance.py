@@ -89,7 +89,8 @@ class Pieces:
 
         share = np.bincount(self.piece, means.share)
         squares = np.bincount(self._block, square(by_piece, share, self.domain))
-        sums = square(*(np.bincount(self._block, v) for v in (by_piece, share)), self._block_domain)
+        own, held = (np.bincount(self._block, v) for v in (by_piece, share))
+        sums = square(own, held, self._block_domain)
         return np.bincount(self._block_domain, _spread(squares, sums, self._count))
 
     def freedom(self, means: Means, fractions: np.ndarray | None = None) -> np.ndarray:

@@ -97,6 +97,19 @@ def test_a_known_total_counts_areas_by_their_weights():
     assert plug_in.tolist() == pytest.approx(fit.summary()["direct"].tolist())
 
 
+@pytest.mark.slow
+def test_intervals_cover_the_underlying_proportions_only_with_the_design():
+    frame = clustered(4, areas=600, size=20, correlation=0.15, response=1)
+    units, truth = (
+        ni.Units(frame, weight="w", cluster="cluster"),
+        frame.groupby("area")["p"].first(),
+    )
+    tables = (ni.fit(ni.models.Shift(), data, seed=1).summary() for data in (units, units.counts()))
+    designed, plain = (truth.between(table["lower"], table["upper"]).mean() for table in tables)
+    print(designed, plain)
+    assert designed > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 600) > plain
+
+
 def test_the_report_leads_with_a_model_that_uses_the_whole_design():
     assert next(iter(plan(UNITS, None, None, None, None).models)) == "Shift"
     weighted = ni.Units(FRAME, weight="w")
@@ -108,10 +121,9 @@ def test_the_report_leads_with_a_model_that_uses_the_whole_design():
 def test_the_report_says_how_the_design_was_used(tmp_path):
     frame = clustered(2, areas=6, follow_up=0.3).assign(N=100)
     units = ni.Units(frame, weight="w", cluster="cluster", fpc="N", followed_up="late")
-    with pytest.warns(ni.DataWarning):
-        done = ni.report(units, tmp_path / "r.html", models=["ignorable"], seed=1)
+    done = ni.report(units, tmp_path / "r.html", models=["ignorable"], seed=1)
     text = done.path.read_text()
-    assert "allowed for by effective counts" in text and "finite-population correction" in text
+    assert "allowed for by effective counts" in text and "as the fpc implies" in text
     assert np.array_equal(done.fits["Shift"].data.sampled, done.fits["Ignorable"].data.sampled)
 
 

@@ -29,6 +29,7 @@ def clustered(
             "area": cluster // clusters,
             "cluster": cluster,
             "outcome": np.where(missed & ~late, np.nan, outcome),
+            "p": p[cluster],
             "late": late,
             "w": 1 + rng.lognormal(3, 0.5, len(cluster)),
         }
