@@ -30,6 +30,7 @@ _NAMES = {
     "Estimates": "data.estimates",
     "Neighbours": "data.neighbours",
     "read_counts": "data.reading",
+    "read_estimates": "data.reading",
     "read_units": "data.reading",
     "direct": "classical.direct",
     "effective_counts": "classical.effective",

@@ -32,6 +32,7 @@ DIAGNOSTICS_FAILED = 3
 
 _MAPPED = ("geojson", "gpkg")
 _WRITTEN = {"output", "save", "map_file"}
+_ERRORS = "se variance moe lower upper"
 _DESIGN = "weight probability stratum cluster fpc replicates replicate_method fay"
 
 # The library's advice names keywords, where here the user needs options.
@@ -42,6 +43,9 @@ _AS_OPTIONS = {
     r"(?<=size with |e it with )weights=": "--benchmark-weights",
     r"(?<=region with )by=": "--benchmark-by",
     r"(?<=give them with )boundaries=": "--boundaries",
+    r"(?<=not, give )prob=": "--error-prob",
+    r"\bresponse_rate=": "--response-rate",
+    r"\bsample_size=": "--sample-size",
     r"\bkeep_total=True": "--keep-total",
     r"\bmissing=\[\.\.\.\]": "--missing CODE",
     r"\bmissing=\{('.*?'): \[\.\.\.\]\}": r"--missing-in \1=CODE",
@@ -145,9 +149,11 @@ def _column(what: str) -> Any:
 
 @dataclass(frozen=True)
 class Input:
-    """A file and the roles of its columns. Naming an outcome says that its rows are units."""
+    """A file and the roles of its columns. Naming an outcome or an estimate says what rows are."""
 
-    file: Annotated[Path, Argument(help="Counts or records; - for a pipe.", metavar="FILE")]
+    file: Annotated[
+        Path, Argument(help="Counts, records or estimates; - for a pipe.", metavar="FILE")
+    ]
     area: Annotated[list[str] | None, _column("Areas; repeat for two keys. Default: area.")] = None
     sampled: Annotated[str, _column("Number sampled.")] = "sampled"
     responded: Annotated[str, _column("Number who responded.")] = "responded"
@@ -178,14 +184,37 @@ class Input:
     missing_in: Annotated[
         list[str] | None, Option(help="A code for a gap in a covariate.", metavar="COLUMN=CODE")
     ] = None
+    estimate: Annotated[str | None, _column("Estimate, in a file of direct estimates.")] = None
+    se: Annotated[str | None, _column("Its standard error.")] = None
+    variance: Annotated[str | None, _column("Or its variance.")] = None
+    moe: Annotated[str | None, _column("Or its margin of error.")] = None
+    lower: Annotated[str | None, _column("Or its interval's lower end.")] = None
+    upper: Annotated[str | None, _column("Its interval's upper end.")] = None
+    error_prob: Annotated[float | None, Option(help="The margin's or interval's level.")] = None
+    response_rate: Annotated[str | None, _column("Share who responded, for an estimate.")] = None
+    sample_size: Annotated[str | None, _column("Respondents behind an estimate.")] = None
+    df: Annotated[str | None, _column("Degrees of freedom of its variance.")] = None
     sheet: Annotated[str | None, Option(help="The workbook's sheet.", metavar="NAME")] = None
     encoding: Annotated[str | None, Option(help="A code page, such as cp1251.")] = None
     decimal: Annotated[str | None, Option(help="The decimal mark: . or ,", metavar="MARK")] = None
 
-    def read(self) -> "Data":
-        """The file as counts or as units, whichever it holds."""
-        from nonignorable.data.reading import read_counts
+    def read(self) -> Any:
+        """The file as counts, units or estimates, whichever it holds."""
+        from nonignorable.data.reading import read_counts, read_estimates
 
+        if self.estimate is not None or any(getattr(self, name) for name in _ERRORS.split()):
+            others = "outcome nonresponded all_responded period followed_up followed_up_positive"
+            self._refuse(f"{others} {_DESIGN} positive_value missing", "is not for estimates")
+            names = f"{_ERRORS} response_rate sample_size df population keep_total"
+            return read_estimates(
+                self.file,
+                area=self.area or "area",
+                estimate=self.estimate or "estimate",
+                prob=self.error_prob,
+                missing=self._missing_by_column(),
+                **{name: getattr(self, name) for name in f"{names} sheet encoding decimal".split()},
+            )
+        self._refuse("error_prob response_rate sample_size df", "needs --estimate")
         if self.outcome is not None:
             return self.units()
         self._refuse(f"{_DESIGN} replicate_scale positive_value missing", "needs --outcome")
@@ -207,6 +236,7 @@ class Input:
         from nonignorable.classical.effective import as_counts
         from nonignorable.data.effective import EffectiveCounts
 
+        self._refuse(f"estimate {_ERRORS}", "is for estimates, and this command needs counts")
         counts = as_counts(self.read(), who, **how)
         if isinstance(counts, EffectiveCounts):
             say(f"Note: {counts.notes[0]}")
@@ -220,6 +250,7 @@ class Input:
             raise ValueError("--positive is for counts. Name a value with --positive-value.")
         for_counts = "nonresponded all_responded population followed_up_positive"
         self._refuse(for_counts, "is for counts")
+        self._refuse(f"estimate {_ERRORS}", "is for estimates, and this command needs records")
         names = f"{_DESIGN} followed_up period keep_total sheet encoding decimal"
         outcome, missing = self.outcome or "outcome", self._missing_by_column()
         missing[outcome] = [*missing.get(outcome, ()), *(self.missing or ())]

@@ -1,7 +1,7 @@
 """`nonignorable sensitivity`."""
 
 import json
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Option
 
@@ -35,10 +35,11 @@ def command(
     from nonignorable.analysis import sensitivity as analysis
     from nonignorable.common.arguments import check_prob
     from nonignorable.common.errors import ConvergenceWarning
+    from nonignorable.data.estimates import Estimates
 
     check_prob(prob)
     if threshold is not None:
-        analysis.check_threshold(threshold)
+        analysis.check_threshold(threshold, proportion=False)
         if shifts is not None or var != "p":
             raise ValueError(
                 "--threshold searches all shifts, for p: leave out --shifts and --var."
@@ -46,7 +47,13 @@ def command(
     values = analysis.checked_shifts(analysis.SHIFTS if shifts is None else shifts.split(","))
     data = source.read()
     target.outlines(data=data)
-    model = make_model("shift", [f"formula={json.dumps(formula)}"], [], adjoining.graph(data))
+    if threshold is not None:
+        analysis.check_threshold(threshold, analysis.is_proportion(data))
+    model: Any
+    if isinstance(data, Estimates):
+        model = analysis.for_estimates(data, formula, neighbours=adjoining.graph(data), shift=0)
+    else:
+        model = make_model("shift", [f"formula={json.dumps(formula)}"], [], adjoining.graph(data))
     fit = sampling.fit(model, data)
     say("The table replaces that shift with others. At 0, nonrespondents are like respondents.")
     with warnings.catch_warnings():

@@ -9,7 +9,15 @@ from scipy.special import ndtri
 from nonignorable.common.arguments import check_prob
 from nonignorable.common.errors import DataError, listing
 from nonignorable.data.base import AreaTable, Roles, free_name
-from nonignorable.data.columns import AreaColumns, Rows, folded, read_only
+from nonignorable.data.columns import (
+    MISSING_WORDS,
+    AreaColumns,
+    Rows,
+    distinct_words,
+    folded,
+    read_only,
+)
+from nonignorable.data.doubts import PLACEHOLDER, code_note
 from nonignorable.data.table import as_table
 from nonignorable.data.totals import named_totals
 
@@ -17,6 +25,11 @@ ERRORS = (("se",), ("variance",), ("moe",), ("lower", "upper"))
 """The ways to state a sampling error, in the order in which columns are looked for."""
 
 OPTIONAL = ("response_rate", "population", "sample_size", "df")
+
+_CONTROLLED = ("*****", "-555555555", "-555555555.0")
+"""The US Census Bureau's signs that an estimate has no sampling error."""
+
+_WITHHELD = r"-(2{9}|3{9}|6{9}|8{9}|9{9})(\.0)?"
 
 _WEIGHTED_DIRECT = {"estimate", "se", "effective_size", "responded", "missing"}
 
@@ -48,6 +61,8 @@ class Estimates(AreaTable):
     sample_size, df
         Columns of the number of respondents behind each estimate, and of its variance's degrees
         of freedom if those are not one fewer. They let a model smooth the variances.
+    missing
+        Codes that stand for a gap, by column, as in ``{"income": [-9]}``.
     keep_total
         Treat every row as an area, even one that is labelled as a total.
 
@@ -88,6 +103,7 @@ class Estimates(AreaTable):
         population: str | None = None,
         sample_size: str | None = None,
         df: str | None = None,
+        missing: Any = (),
         keep_total: bool = False,
     ) -> None:
         table = as_table(frame)
@@ -95,10 +111,10 @@ class Estimates(AreaTable):
         named = {"se": se, "variance": variance, "moe": moe, "lower": lower, "upper": upper}
         errors = _error_columns(frame, named)
         more = dict(zip(OPTIONAL, (response_rate, population, sample_size, df), strict=True))
-        said = []
+        said: list[str] = []
         if _WEIGHTED_DIRECT.issubset(frame.columns) and not any(named.values()):
             table.frame, more, said = _from_weighted_direct(frame, more)
-        rows, roles = self._open(table, area, None, estimate=estimate, **errors, **more)
+        rows, roles = self._open(table, area, None, missing, estimate=estimate, **errors, **more)
         if not keep_total:
             problem = (
                 "looks like a total. Remove the row or, if it is an area, pass keep_total=True"
@@ -106,7 +122,7 @@ class Estimates(AreaTable):
             rows.refuse(named_totals(rows), rows.area[0], problem)
         self.index = self._row_index(rows, "Keep one row for each area")
 
-        given = {role: read_only(rows.numbers(name)) for role, name in roles.items()}
+        given = {role: read_only(values) for role, values in _numbers(rows, roles, said).items()}
         self.estimate = given["estimate"]
         self.sampled = read_only(~np.isnan(self.estimate))
         if not self.sampled.any():
@@ -175,6 +191,31 @@ def _from_weighted_direct(
         "Each area's response rate was taken as the unweighted share of its sample that answered."
     )
     return frame.assign(**{name: rate}), roles, [note]
+
+
+def _numbers(rows: Rows, roles: Roles, notes: list[str]) -> dict[str, np.ndarray]:
+    """Each role's column, with the signs that agencies print in place of numbers read as gaps."""
+    found: dict[str, np.ndarray] = {}
+    for role, name in roles.items():
+        codes, words = distinct_words(rows.frame[name])
+        signs = words.str.fullmatch(f"{PLACEHOLDER.pattern}|{_WITHHELD}") & ~words.isin(
+            MISSING_WORDS
+        )
+        exact = words.isin(_CONTROLLED).to_numpy()[codes] & (role in ("se", "variance", "moe"))
+        gaps = signs.to_numpy()[codes] & ~exact
+        values = rows.part(
+            rows.frame.assign(**{name: rows.frame[name].mask(gaps | exact)})
+        ).numbers(name)
+        if exact.any():
+            negligible = (1e-6 * np.abs(found["estimate"])) ** (1 + (role == "variance"))
+            values = np.where(exact, negligible, values)
+        for which, meaning in ((gaps, "a gap"), (exact, "an estimate with no sampling error")):
+            if which.any():
+                shown = listing(pd.unique(words.to_numpy()[codes[which]]))
+                notes.append(f"In column {name!r}, {shown} was taken to mark {meaning}.")
+        notes += code_note(name, values, f"missing={{{name!r}: [...]}}") * (role == "estimate")
+        found[role] = values
+    return found
 
 
 def _probability(prob: float | None, roles: Roles) -> tuple[float | None, list[str]]:

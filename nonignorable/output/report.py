@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from nonignorable.analysis.sensitivity import check_threshold
+from nonignorable.analysis.sensitivity import check_threshold, is_proportion
 from nonignorable.common.arguments import check_prob
 from nonignorable.common.errors import ConvergenceWarning, warn
 from nonignorable.common.files import PathLike, check_writable, replacing
@@ -17,6 +17,7 @@ from nonignorable.common.threads import using_cores
 from nonignorable.data import access
 from nonignorable.data.boundaries import read_boundaries
 from nonignorable.data.columns import AreaColumns
+from nonignorable.data.estimates import Estimates
 from nonignorable.data.joining import join
 from nonignorable.data.neighbours import Neighbours
 from nonignorable.data.units import Data
@@ -65,7 +66,7 @@ class Report:
 
 
 def report(
-    data: Data,
+    data: Data | Estimates,
     path: PathLike,
     *,
     title: str = "Small-area estimates",
@@ -96,7 +97,8 @@ def report(
     Parameters
     ----------
     data
-        `Counts`, or `Units` with a binary outcome. With periods, the page is about the latest.
+        `Counts`, `Units` with a binary outcome, or `Estimates`, which are taken to be proportions
+        if all lie between 0 and 1. With periods, the page is about the latest.
     path
         The file to write, ending in ``.html``.
     title
@@ -105,7 +107,7 @@ def report(
         Each area is judged above or below this proportion. By default, the share of positives
         among all respondents, rounded.
     shift, overall, formula, neighbours
-        Options of the main model, as in `Shift`.
+        Options of the main model, as in `Shift`, or for estimates as in `FayHerriot`.
     models
         The models to set beside the main one: a list, or a dict by name. By default they are
         chosen by the kind of data and their size.
@@ -137,7 +139,7 @@ def report(
         )
     check_prob(prob)
     if threshold is not None:
-        check_threshold(threshold)
+        check_threshold(threshold, is_proportion(data))
     planned = plan(data, shift, overall, formula, models, neighbours)
     outlines = None
     if boundaries is not None:

@@ -38,7 +38,7 @@ def test_an_assumed_probability_is_said():
         ({}, {}, "Name the sampling errors"),
         ({"se": 1, "v": 1}, {"se": "se", "variance": "v"}, "not se and variance"),
         ({"a": 1}, {"lower": "a"}, "not lower alone"),
-        ({"se": [1, -555555555, 1]}, {}, "area 'S'.*is negative"),
+        ({"se": [1, -3, 1]}, {}, "area 'S'.*is negative"),
         ({"se": 1}, {"prob": 0.9}, "prob applies only"),
         ({"lower": 15, "upper": 30}, {}, "area 'N'.*above the estimate"),
         ({"se": 1, "r": 80}, {"response_rate": "r"}, "Divide percentages"),
@@ -64,3 +64,19 @@ def test_weighted_direct_converts_with_its_sizes_and_response_rates():
     assert table.sample_size.tolist() == [3, 2, 0]
     assert table.response_rate.tolist() == [0.75, 1, 0]
     assert table.covariates["x"].tolist() == [1, 2, 3]
+
+
+def test_a_census_table_is_read_with_its_signs(tmp_path):
+    path = tmp_path / "income.csv"
+    path.write_text(
+        "Median income\n\nfips,income,MOE,n\n"
+        '06001,"$92,574","±1,645",900\n06003,(X),**,0\n06005,61198,*****,80\n'
+        "06007,-666666666,-222222222,0\n06009,58151,(X),3\n",
+        encoding="utf-8",
+    )
+    with pytest.warns(ni.DataWarning):
+        table = ni.read_estimates(path, area="fips", estimate="income", sample_size="n")
+    assert table.areas[0] == "06001"
+    np.testing.assert_array_equal(table.estimate, [92574, np.nan, 61198, np.nan, 58151])
+    np.testing.assert_allclose(table.se, [1000, np.nan, 0, np.nan, np.nan], atol=0.1)
+    assert any("'*****' was taken to mark an estimate with no" in note for note in table.notes)

@@ -18,6 +18,7 @@ from nonignorable.data.cleaning import clean_file
 from nonignorable.data.cleaning.headers import skip_header_rows
 from nonignorable.data.columns import find_column, find_roles, folded
 from nonignorable.data.counts import Counts
+from nonignorable.data.estimates import ERRORS, Estimates
 from nonignorable.data.reading.delimited import read_delimited
 from nonignorable.data.reading.encoding import check_encoding
 from nonignorable.data.reading.source import File, citing, name_of, opened
@@ -42,6 +43,10 @@ _COUNTS = Roles(
 )
 _UNITS = Roles(
     labels="stratum cluster period", weights="weight probability fpc replicates", outcome="outcome"
+)
+_ESTIMATES = Roles(
+    weights="population sample_size",
+    numbers="estimate se variance moe lower upper response_rate df",
 )
 
 
@@ -104,6 +109,29 @@ def read_units(
         The keywords of `Units`.
     """
     return read_as(Units, path, columns, _UNITS, sheet=sheet, encoding=encoding, decimal=decimal)
+
+
+def read_estimates(
+    path: File,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    **columns: Any,
+) -> Estimates:
+    """Read direct estimates by area from any kind of file that `read_counts` reads.
+
+    Parameters
+    ----------
+    path, sheet, encoding, decimal
+        As for `read_counts`.
+    **columns
+        The keywords of `Estimates`.
+    """
+    usual = [role for way in ERRORS for role in way]
+    optional = () if any(map(columns.get, usual)) else usual
+    how: dict[str, Any] = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
+    return read_as(Estimates, path, columns, _ESTIMATES, optional=optional, **how)
 
 
 def read_as[T](

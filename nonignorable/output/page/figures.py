@@ -15,7 +15,6 @@ from PIL import Image as Pixels
 from nonignorable.data.boundaries import Boundaries
 from nonignorable.data.units import Units
 from nonignorable.models.counts.repeated import Repeated
-from nonignorable.models.counts.shift import Shift
 from nonignorable.output import plots
 from nonignorable.output.page.findings import Findings
 
@@ -47,7 +46,7 @@ def draw(found: Findings, boundaries: Boundaries | None) -> dict[str, Image]:
         wanted["models"] = partial(plots.models, found.fits, prob=prob, areas=list(latest.areas))
     if found.tipping is not None:
         wanted["sensitivity"] = partial(plots.sensitivity, lead, found.threshold, prob=prob)
-        if isinstance(lead.model, Shift) and "shift" in lead.model.priors:
+        if "shift" in lead.model.priors:
             wanted["prior"] = partial(plots.prior_posterior, lead)
     if isinstance(latest, Units) and latest.weight is not None:
         wanted["weights"] = partial(plots.weights, latest)

@@ -27,8 +27,9 @@ from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
 from nonignorable.models.base import Model
 from nonignorable.models.counts.repeated import Repeated
-from nonignorable.models.counts.shift import Shift
+from nonignorable.models.parts.shift import sources
 from nonignorable.output._limits import limits
+from nonignorable.output.page import published
 from nonignorable.output.page.plan import Plan, plain_counts
 
 BASES = ("data", "every_model", "depends", "unclear", "failed_fit")
@@ -95,7 +96,9 @@ def _find(
     plan: Plan, threshold: float | None, prob: float, settings: Mapping[str, Any], report: Report
 ) -> dict[str, Any]:
     observed, size = _observed(plan, prob)
-    level = _round_share(respondents_share(plan)) if threshold is None else float(threshold)
+    mean = respondents_share(plan)
+    level = _round_share(mean) if plan.proportion else float(f"{mean:.3g}")
+    level = level if threshold is None else float(threshold)
     fits, retried, steps = {}, [], len(plan.models) + 2
     for done, (label, model) in enumerate(plan.models.items()):
         report(f"Fitting {label}", done / steps)
@@ -126,8 +129,8 @@ def _find(
     if residuals is not None and lead.diagnostics.ok and not residuals["diagnostics_ok"].all():
         problems.append("Deleted residuals: a refit without one area failed. Take more draws.")
 
-    shifted = isinstance(lead.model, Shift) and (observed["missing"] > 0).any()
-    tipping = tipping_points(lead, level, prob=prob) if shifted else None
+    shifted = sources(lead.model, lead.data) is not None and (observed["missing"] > 0).any()
+    tipping = tipping_points(lead, level, prob=prob) if shifted and plan.proportion else None
     return {
         "threshold": level,
         "threshold_given": threshold is not None,
@@ -174,6 +177,8 @@ def conclude(alone: pd.Series, sides: pd.DataFrame, sound: np.ndarray) -> pd.Dat
 def respondents_share(plan: Plan) -> float:
     """The share of positives among all of the latest period's respondents, by any weights."""
     data = plan.latest
+    if plan.published:
+        return published.average(data)
     if isinstance(data, Counts):
         return float(data.positive.sum() / data.responded.sum())
     heard = ~np.isnan(design.first_round(data))
@@ -194,6 +199,8 @@ def _on(table: pd.DataFrame, plan: Plan) -> pd.DataFrame:
 
 
 def _observed(plan: Plan, prob: float) -> tuple[pd.DataFrame, np.ndarray]:
+    if plan.published:
+        return published.observed(plan.data, prob), published.sizes(plan.data)[0]
     data, counts = plan.latest, plain_counts(plan.latest)
     shares = direct(as_counts(data, "The report"))
     weight = data.weight if isinstance(data, Units) else None

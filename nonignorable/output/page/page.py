@@ -17,7 +17,7 @@ from nonignorable.data.columns import label_text
 from nonignorable.inference.result import heading
 from nonignorable.models.counts.repeated import Repeated
 from nonignorable.output.export import MAX_CV
-from nonignorable.output.page import figures, words
+from nonignorable.output.page import figures, published, words
 from nonignorable.output.page.findings import BASES, Findings, respondents_share
 from nonignorable.output.page.tables import Tables, period
 
@@ -48,11 +48,11 @@ def render(found: Findings, title: str, boundaries: Boundaries | None) -> str:
         count=words.count,
         percent=tables.percent,
         rate=words.percent,
-        benchmark=f"{100 * found.threshold:.10g}%",
+        benchmark=tables.threshold,
         max_cv=f"{100 * MAX_CV:g}%",
         periods=[] if plan.periods is None else [period(label) for label in plan.periods],
         failed=[label for label, fit in found.fits.items() if not fit.diagnostics.ok],
-        whole=_whole(found),
+        whole=published.whole(plan.data, found.observed) if plan.published else _whole(found),
         models=_models(found),
         groups=_groups(found),
         disputes=_disputes(found),

@@ -11,6 +11,7 @@ from nonignorable.classical.periods import Panel
 from nonignorable.common.errors import DataError
 from nonignorable.data import access, design
 from nonignorable.data.counts import Counts
+from nonignorable.data.estimates import Estimates
 from nonignorable.data.units import Data, Units
 from nonignorable.models import traits
 from nonignorable.models.base import Model
@@ -21,6 +22,7 @@ from nonignorable.models.counts.shift import Shift
 from nonignorable.models.counts.stasny import Stasny
 from nonignorable.models.records.heterogeneous_selection import HeterogeneousSelection
 from nonignorable.models.registry import as_model
+from nonignorable.output.page import published
 
 type Models = Mapping[str, Model | str] | Iterable[Model | str] | Model | str | None
 
@@ -32,8 +34,8 @@ _MOST_CELLS = 2000
 class Plan:
     """The data, the rows of their latest period, and the models by label with the lead first."""
 
-    data: Data
-    latest: Data
+    data: Any
+    latest: Any
     periods: pd.Index | None
     models: dict[str, Model]
     left_out: tuple[str, ...]
@@ -41,6 +43,14 @@ class Plan:
     @property
     def weighted(self) -> bool:
         return isinstance(self.data, Units) and self.data.weight is not None
+
+    @property
+    def published(self) -> bool:
+        return isinstance(self.data, Estimates)
+
+    @property
+    def proportion(self) -> bool:
+        return traits.headline(next(iter(self.models.values()))) == "p"
 
     def data_for(self, model: Model) -> Data:
         """Only `Repeated` reads the earlier periods."""
@@ -56,10 +66,14 @@ def plan(
     data: Any, shift: Any, overall: Any, formula: str | None, others: Models, neighbours: Any = None
 ) -> Plan:
     """Choose the models, and refuse before anything is fitted if one cannot read the data."""
+    if isinstance(data, Estimates):
+        lead, rest = published.models(data, shift, overall, formula, neighbours)
+        return _completed(Plan(data, data, None, lead, ()), rest, others)
     if not isinstance(data, Counts | Units):
         raise DataError(
-            f"A report needs ni.Counts or ni.Units, not {type(data).__name__}. Read a file with "
-            "ni.read_counts or ni.read_units, or wrap a data frame, as in ni.Counts(frame)."
+            f"A report needs ni.Counts or ni.Units, or ni.Estimates, not {type(data).__name__}. "
+            "Read a file with ni.read_counts or ni.read_units, or wrap a data frame, as in "
+            "ni.Counts(frame)."
         )
     if isinstance(data, Units) and len(np.unique(data.outcome[data.responded])) > 10:
         column = access.options(data)["outcome"]
@@ -103,14 +117,18 @@ def plan(
         )
     if not missing:
         (usual if models else models)["Ignorable"] = Ignorable()
+    return _completed(Plan(data, latest, periods, models, tuple(left_out)), usual, others)
+
+
+def _completed(made: Plan, usual: dict[str, Model], others: Models) -> Plan:
+    """The plan with the models that stand beside its main one."""
+    models = made.models
     for label, model in (usual if others is None else _named(others)).items():
         if label in models and model != models[label]:
             raise ValueError(f"{label!r} names the main model. Use another name for the other.")
         models[label] = model
-
-    made = Plan(data, latest, periods, models, tuple(left_out))
     for label, model in models.items():
-        if traits.headline(model) != "p":
+        if traits.headline(model) != "p" and not made.published:
             raise ValueError(f"{label} does not estimate a proportion, so a report cannot show it.")
         model.prepare(made.data_for(model))
     return made

@@ -76,11 +76,19 @@ class Tables:
 
     def __init__(self, found: Findings) -> None:
         self.found, self.digits = found, words.digits_for(respondents_share(found.plan))
+        self.threshold = f"{100 * found.threshold:.10g}%"
+        if not found.plan.proportion:
+            typical = found.estimates[found.lead]["sd"].median()
+            self.digits = max(1 - math.floor(math.log10(typical)), 0)
+            self.threshold = f"{found.threshold:,.10g}"
         self.level = f"{100 * found.prob:g}%"
         self._areas = ("Area", _texts(found.observed.index))
 
     def percent(self, share: float) -> str:
-        return words.percent(share, self.digits)
+        """A proportion as a percentage, and a mean as it is."""
+        if self.found.plan.proportion or math.isnan(share):
+            return words.percent(share, self.digits)
+        return f"{share:,.{self.digits}f}"
 
     def span(self, low: float, high: float) -> str:
         return "" if math.isnan(low) else f"{self.percent(low)} to {self.percent(high)}"
@@ -106,7 +114,7 @@ class Tables:
         found, seen = self.found, self.found.observed
         lost = seen["missing"] / seen["sampled"].where(seen["sampled"] > 0)
         missing = [
-            Cell(words.percent(share), share, f"{gone:,} of {size:,}")
+            Cell(words.percent(share), share, f"{gone:,} of {size:,}" * (not found.plan.published))
             for share, gone, size in zip(lost, seen["missing"], seen["sampled"], strict=True)
         ]
         alone = [
@@ -126,11 +134,13 @@ class Tables:
         columns = [
             self._areas,
             (f"Estimate: {label}", estimates),
-            (f"Against {100 * found.threshold:.10g}%", verdicts),
+            (f"Against {self.threshold}", verdicts),
             ("Data alone", alone),
             ("Respondents only", self._shares(seen["direct"])),
             ("Missing", missing),
         ]
+        if found.plan.published and found.plan.data.response_rate is None:
+            columns.pop()
         return Table("areas", columns)
 
     def by_model(self) -> Table:

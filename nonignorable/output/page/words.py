@@ -8,8 +8,10 @@ import numpy as np
 from nonignorable.data.effective import EffectiveCounts
 from nonignorable.data.neighbours import Neighbours
 from nonignorable.inference.result import Fit
+from nonignorable.models import traits
 from nonignorable.models.counts.ignorable import Ignorable
 from nonignorable.models.counts.repeated import Repeated
+from nonignorable.models.estimates.fay_herriot import FayHerriot
 from nonignorable.models.parts import shift as shifts
 from nonignorable.models.records.selection_model import SelectionModel
 
@@ -61,7 +63,14 @@ def _shifted(low: float, high: float, who: str) -> str:
 def assumption(fit: Fit, weighted: bool, missing: bool) -> str:
     """What a fit assumes, for someone who is no statistician."""
     model, parts = fit.model, []
-    if (informed := shifts.sources(model, fit.data)) is not None:
+    if isinstance(model, FayHerriot):
+        parts.append("Areas are alike enough to learn from each other.")
+        parts.append("Neighbours may be more alike." * (model.neighbours is not None))
+        parts.append(f"The prediction uses {model.formula}." * (model.formula != "1"))
+    informed = shifts.sources(model, fit.data)
+    if isinstance(model, FayHerriot) and informed is not None and traits.headline(model) != "p":
+        parts += [model.assumption, fit.notes[0]]
+    elif informed is not None:
         draws, prior = fit.idata["posterior"].get("shift"), model.priors.get("shift")
         sources = " and ".join(informed)
         if prior is None or draws is None:
