@@ -43,6 +43,7 @@ WEIGHTS = (10, 15, 25, 40)
 
 REPLICATES = 200
 FEWER = {
+    "shift-spatial": 50,
     **dict.fromkeys(
         ("expansion", "expansion-typical", "unnormalised", "shift-follow-up", "repeated"), 100
     ),
@@ -78,10 +79,26 @@ def followed_up() -> ni.Counts:
     return ni.Counts(table, followed_up="again", followed_up_positive="found")
 
 
+def islands() -> tuple[ni.Neighbours, ni.Estimates, ni.Counts]:
+    """A mainland, a pair and an island. The data lack area 9, and area 1 has no sample."""
+    pairs = [(1, 2), (2, 3), (3, 4), (4, 9), (9, 5), (2, 4), (1, 3), (6, 7)]
+    table = {"area": range(1, 9), "x": [0, 3, 1, 7, 2, 6, 4, 5], "sampled": SIZES, "rate": 0.7}
+    errors = {"estimate": [None, *[0.5] * 7], "se": 0.5 / np.sqrt(np.maximum(SIZES, 1))}
+    return (
+        ni.Neighbours(pairs, areas=range(1, 10)),
+        ni.Estimates(table | errors, response_rate="rate"),
+        ni.Counts(table | {"responded": 0, "positive": 0}),
+    )
+
+
 def calibrations() -> dict[str, tuple[ni.models.Model, Any]]:
     """Each model, as a rule under its default priors, with its design."""
-    models = ni.models
+    models, (near, estimates, counts) = ni.models, islands()
+    fixed_scale = partial(models.FayHerriot, "x", scale=(0.5, 0.2))  # Else the priors use the data.
     return {
+        "fay-herriot": (fixed_scale("logit"), estimates),
+        "fay-herriot-spatial": (fixed_scale(neighbours=near, ignorable=True), estimates),
+        "shift-spatial": (models.Shift("x", neighbours=near), counts),
         "ignorable": (models.Ignorable(), SIZES),
         "stasny": (models.Stasny(), SIZES),
         "expansion": (models.Expansion(), TEN_SAMPLED),

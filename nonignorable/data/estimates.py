@@ -26,6 +26,9 @@ ERRORS = (("se",), ("variance",), ("moe",), ("lower", "upper"))
 
 OPTIONAL = ("response_rate", "population", "sample_size", "df")
 
+NEGLIGIBLE = 1e-6
+"""The standard error given to an exact estimate, as a share of it. Zero would mean unknown."""
+
 _CONTROLLED = ("*****", "-555555555", "-555555555.0")
 """The US Census Bureau's signs that an estimate has no sampling error."""
 
@@ -207,7 +210,7 @@ def _numbers(rows: Rows, roles: Roles, notes: list[str]) -> dict[str, np.ndarray
             rows.frame.assign(**{name: rows.frame[name].mask(gaps | exact)})
         ).numbers(name)
         if exact.any():
-            negligible = (1e-6 * np.abs(found["estimate"])) ** (1 + (role == "variance"))
+            negligible = (NEGLIGIBLE * np.abs(found["estimate"])) ** (1 + (role == "variance"))
             values = np.where(exact, negligible, values)
         for which, meaning in ((gaps, "a gap"), (exact, "an estimate with no sampling error")):
             if which.any():

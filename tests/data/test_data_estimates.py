@@ -75,7 +75,7 @@ def test_a_census_table_is_read_with_its_signs(tmp_path):
         encoding="utf-8",
     )
     with pytest.warns(ni.DataWarning):
-        table = ni.read_estimates(path, area="fips", estimate="income", sample_size="n")
+        table = ni.read_estimates(path, area="fips", estimate="income", decimal=".")
     assert table.areas[0] == "06001"
     np.testing.assert_array_equal(table.estimate, [92574, np.nan, 61198, np.nan, 58151])
     np.testing.assert_allclose(table.se, [1000, np.nan, 0, np.nan, np.nan], atol=0.1)

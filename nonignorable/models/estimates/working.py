@@ -14,7 +14,7 @@ from scipy.special import digamma, polygamma, softmax
 from nonignorable.common.errors import DataError
 from nonignorable.data import access
 from nonignorable.data.columns import Rows, label_list
-from nonignorable.data.estimates import Estimates
+from nonignorable.data.estimates import NEGLIGIBLE, Estimates
 from nonignorable.models.estimates.scales import SCALES, Scale
 
 _EXACT = 1e-10
@@ -51,9 +51,9 @@ class Working:
             near = np.where(edge, np.minimum(se, scale.limits[1] / 2), estimate)
             relative = se**2 / scale.spread(near)
         size = None if data.sample_size is None else data.sample_size[places]
-        census = np.zeros(len(places), dtype=bool)
+        census = (se > 0) & (se < 2 * NEGLIGIBLE * np.abs(estimate))
         if size is not None and data.population is not None:
-            census = (size == data.population[places]) & ~(se > 0) & ~edge
+            census |= (size == data.population[places]) & ~(se > 0) & ~edge
         known, notes = relative > 0, []
         if size is None:
             if not known.any():
@@ -64,7 +64,7 @@ class Working:
             given = "a very large one. Name a column with sample_size= to give it more weight"
         else:
             df = size - 1 if data.df is None else np.nan_to_num(data.df[places])
-            usual, weight = _by_size(relative, size, df * (known & ~edge), scale)
+            usual, weight = _by_size(relative, size, df * (known & ~edge & ~census), scale)
             relative = np.where(known, relative, usual)
             given = "the one usual for its sample size"
             if smooth:
@@ -77,7 +77,7 @@ class Working:
         approximated = (edge | ~known | (smooth and size is not None)) & ~census
         for which, note in (
             (~known & ~census, f"has no usable sampling variance, so it was given {given}"),
-            (census, "has its whole population in the sample, so its estimate was taken as exact"),
+            (census, "has no sampling error, so its estimate was taken as exact"),
             (
                 edge,
                 f"is at an end of the {transform} scale, so it was handled approximately",
