@@ -3,6 +3,8 @@
 A rejected proposal repeats the current point, as in any Markov chain, so R-hat and ESS see every
 duplicate. Where the modes must be searched for, two proposals are learned separately and alternate
 between the chains: if one has lost a mode, the chains disagree and R-hat says so.
+
+PyMC's own steps evaluate one point at a time, and NUTS loses a mode of Stasny's posterior.
 """
 
 from collections.abc import Callable, Mapping

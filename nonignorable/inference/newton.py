@@ -1,4 +1,8 @@
-"""Maximising a smooth function of a few variables that is cheap to evaluate in batches."""
+"""Maximising a smooth function of a few variables that is cheap to evaluate in batches.
+
+SciPy's optimisers ask for one point at a time, and each call to a PyMC density has an overhead of
+about a millisecond. Here one call gives a whole gradient and Hessian, and another a line search.
+"""
 
 from collections.abc import Callable
 
