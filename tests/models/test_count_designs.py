@@ -99,15 +99,15 @@ def test_a_known_total_counts_areas_by_their_weights():
 
 @pytest.mark.slow
 def test_intervals_cover_the_underlying_proportions_only_with_the_design():
-    frame = clustered(4, areas=600, size=20, correlation=0.15, response=1)
-    units, truth = (
-        ni.Units(frame, weight="w", cluster="cluster"),
-        frame.groupby("area")["p"].first(),
-    )
-    tables = (ni.fit(ni.models.Shift(), data, seed=1).summary() for data in (units, units.counts()))
-    designed, plain = (truth.between(table["lower"], table["upper"]).mean() for table in tables)
-    print(designed, plain)
-    assert designed > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 600) > plain
+    def coverage(seed, **roles):
+        frame = clustered(seed, areas=600, size=20, correlation=0.15, response=1)
+        table = ni.fit(ni.models.Shift(), ni.Units(frame, **roles), seed=1).summary()
+        return frame.groupby("area")["p"].first().between(table["lower"], table["upper"]).mean()
+
+    designed = np.mean([coverage(seed, weight="w", cluster="cluster") for seed in range(5)])
+    # Areas share the error in area_sd, so one sample's coverage has an sd of 0.014, not 0.009.
+    assert designed == pytest.approx(0.95, abs=3 * 0.014 / np.sqrt(5))
+    assert coverage(0) < 0.8
 
 
 def test_the_report_leads_with_a_model_that_uses_the_whole_design():
