@@ -64,7 +64,7 @@ class _Search:
         self.doubtful: list[int] = []
         self.size, first = len(counts), counts[:, :1]
         # Sizes fixed at round numbers often add up, and so do columns that follow from the first.
-        self.step = step if (step := int(np.gcd.reduce(first[:, 0]))) >= 10 else 1
+        self.step = step if (step := int(np.gcd.reduce(first[:, 0]))) >= 25 else 1
         self.base = int(np.gcd.reduce(counts.ravel()))
         off = np.abs(counts - first * (counts.sum(axis=0) / first.sum())).max(axis=0)
         self.free = off > (1 if self.size >= 8 else 1e-6)
@@ -168,10 +168,7 @@ class _Search:
         for order in self.orders():
             start, gaps = self.runs(order)
             opening = np.flatnonzero((start <= 4) & (np.arange(self.size) - start > 1))[:50]
-            if not any(
-                (gaps[at] <= (self.slack(self.counts[order[at]], at) if rounded else 0)).all()
-                for at in opening
-            ):
+            if not any(self.opens(int(order[at]), int(at), gaps[at], rounded) for at in opening):
                 continue
             for most, singles in ((0.4, False), (0.4, True), (1e-5, False), (1e-5, True)):
                 chances, loose = self.parse(order, rounded, most, singles)
@@ -184,6 +181,13 @@ class _Search:
                 if best[0] == 0:
                     break
         return self.judged(best[2], best[1])
+
+    def opens(self, at: int, parts: int, gaps: np.ndarray, rounded: bool) -> bool:
+        """Whether a row is near enough to the sum of the first few to be worth a full search."""
+        total = self.counts[at]
+        fits = (gaps <= (self.slack(total, parts) if rounded else 0)).all()
+        telling = self.chance(total, gaps) < (0.4 if self.size <= 100 else 0.003)
+        return bool(fits and (telling or self.named[at]))
 
     def parse(
         self, order: np.ndarray, rounded: bool, most: float, singles: bool

@@ -73,3 +73,42 @@ def test_unusable_covariates_are_named(formula, columns, message):
 def test_a_new_level_is_named():
     with pytest.raises(ni.DataError, match=r"'c' is a level that the sample does not have"):
         Design("g", rows(g=["a", "b"])).transform(rows(g=["a", "c"]))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "(x+z)**40",
+        "((x+z)**9)^9",
+        "x**999999999",
+        "*".join(f"x{at}" for at in range(40)),
+        ":".join(f"(x{at} + z{at})" for at in range(40)),
+        "poly(x,100000)",
+        "poly(x, degree=10**5)",
+        "bs(x, df=10**9)",
+        "poly(x,90):poly(z,90)",
+        "I(x + I(9)**I(9)**I(9))",
+        "I(x + abs(9)**abs(9)**9)",
+        "I(x**1000)",
+        "C(x, levels=[1]*10**9)",
+        "I(x == 'a'*10**10)",
+        "(" * 3000 + "x" + ")" * 3000 + "+x" * 9000,
+    ],
+    ids=lambda formula: formula[:30],
+)
+def test_a_formula_is_measured_before_it_is_expanded(formula):
+    with pytest.raises(ValueError, match=r"limited to|may not contain"):
+        check_formula(formula)
+
+
+def test_arithmetic_on_constants_and_ordinary_powers_are_allowed():
+    design = Design("I(x**(1/2)) + I(x**-1 * (2*3))", rows(x=[1, 4, 9]))
+    assert design.matrix[:, 1:] == pytest.approx(np.array([[1, 6], [2, 1.5], [3, 2 / 3]]))
+    assert len(check_formula("(a+b+c+d+e+f)**3 + bs(x, knots=[1, 2]) + poly(z, 3)")) == 8
+
+
+def test_a_matrix_is_measured_before_it_is_built():
+    with pytest.raises(ni.DataError, match="multiplies 'g', which is text"):
+        Design("I(g * 1000000000)", rows(g=["a", "b"]))
+    with pytest.warns(ni.DataWarning), pytest.raises(ni.DataError, match="limit is 5,000"):
+        Design("C(x):C(z)", rows(x=range(3000), z=range(3000)))

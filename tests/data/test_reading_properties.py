@@ -6,9 +6,11 @@ import warnings
 from collections import Counter
 
 import pandas as pd
+import pyreadstat
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support.reading import triple
 
 import nonignorable as ni
 
@@ -54,8 +56,8 @@ def test_any_dialect_reads_back(
 ):
     spelling = str.maketrans({",": marks[0], ".": marks[1]})
     rows = [["Area", *NAMES, "x"]]
-    for label, triple in table.items():
-        numbers = [*(f"{count:,}" for count in triple), f"{x / 100:,.2f}"]
+    for label, counted in table.items():
+        numbers = [*(f"{count:,}" for count in counted), f"{x / 100:,.2f}"]
         rows.append([label, *(number.translate(spelling) for number in numbers)])
     rows = [[row[at] for at in order] for row in rows]
     if decorated:
@@ -115,5 +117,59 @@ def test_damage_is_read_or_refused_but_never_crashes(folder, ending):
             assert file.name in str(error)
         else:
             assert len(units) and (units.weight >= 0).all()
+
+    check()
+
+
+WORDS = [
+    ("Yes", "No", "Refused"),
+    ("No", "Yes", "N"),
+    ("Y", "N", "F"),
+    ("true", "false", "0"),
+    ("Yes", "No", "1"),
+    ("Obese", "Lean", "NIU"),
+    ("Some", "None", "No"),
+]
+
+
+@pytest.mark.parametrize("form", ["frame", "csv", "xlsx", "parquet", "dta", "sav"])
+def test_recoding_an_outcome_never_changes_its_tally(folder, form):
+    @settings(seeded, max_examples=20 if form == "xlsx" else 50)
+    @given(
+        sizes=st.tuples(*[st.integers(1, 4)] * 4),
+        codes=st.permutations([0, 1, 2, 3, 9, -1]),
+        words=st.sampled_from(WORDS) | st.permutations(["0", "1", "2"]),
+        as_words=st.tuples(st.booleans(), st.booleans(), st.booleans()),
+        data=st.data(),
+    )
+    def check(sizes, codes, words, as_words, data):
+        """Records are positive, negative, declared missing or empty, in any order."""
+        kinds = data.draw(st.permutations([k for k, size in enumerate(sizes) for _ in range(size)]))
+        labelled = form in ("dta", "sav")
+        stored = words if as_words[1] and not labelled else codes[:3]
+        frame = pd.DataFrame({"area": "a", "outcome": [(*stored, None)[k] for k in kinds]})
+        named = [(words if as_words[k] else codes)[k] if labelled else stored[k] for k in (0, 2)]
+        options = {"positive": named[0], "missing": named[1:]}
+        file = folder / f"recoded.{form}"
+        if labelled:
+            names = {"outcome": dict(zip(codes, words, strict=False))}
+            getattr(pyreadstat, f"write_{form}")(frame, file, variable_value_labels=names)
+        elif form != "frame":
+            getattr(frame, f"to_{form.replace('xlsx', 'excel')}")(file, index=False)
+        # A name that is one value's code and another's label must be refused, and only that.
+        by_code, by_label = (list(map(str, each[:3])) for each in (codes, words))
+        clash = labelled and any(
+            name in by_code and name in by_label and by_code.index(name) != by_label.index(name)
+            for name in map(str, named)
+        )
+        source = (ni.Units, frame) if form == "frame" else (ni.read_units, file)
+        if clash:
+            with pytest.raises(ni.DataError, match="disagree"):
+                quietly(*source, **options)
+            return
+        units = quietly(*source, **options)
+        assert triple(units) == (sum(sizes), sizes[0] + sizes[1], sizes[0])
+        assert f"({sizes[0]}); as negative" in units.notes[-1]
+        assert f"({sizes[1]}); as missing" in units.notes[-1]
 
     check()

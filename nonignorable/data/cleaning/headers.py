@@ -13,7 +13,7 @@ MOST_EXTRA_ROWS = 3
 
 _LOOK_AHEAD = 100
 _MOST_COLUMNS = 60
-_NUMBER = re.compile(r"\W{0,3}\d[\d.,' ]*(e[+-]?\d+)? ?\W?\w?\W?")
+_NUMBER = re.compile(r"\W{0,3}\d[\d.,' ]*(e[+-]?\d+)? ?\W?[a-z]?\W?")
 _HEADING = re.compile(
     r".*([?:]|!!.*)|[(\[].+[)\]]|[%#$€£n]|(open-ended )?response|[kcm]?[gm]\b.*|mmhg|(in|per) .+"
     r"|.*\b(estimate|number|count|total|percent|margin|population|persons|people|households|years"
