@@ -1,27 +1,35 @@
-"""Time and memory of reading synthetic files, up to the stated limits.
+"""The cost of reading synthetic files, beside pandas with the same engine, and of refusing.
 
-    python benchmarks/reading.py [--scale 0.1] [--only "units csv"]
+    python benchmarks/reading.py [--scale 0.2] [--only "units csv"]
+    python benchmarks/reading.py --limits
+    python benchmarks/reading.py --totals 200
 
-Each kind of file is read at a quarter of its size and at its full size, in turn, three times, each
-in a new process. Linear growth gives ratios near 4, and quadratic growth 16. Time is the least CPU
-time, and memory is the rise in the process's peak; the second needs Linux or macOS.
+Each kind of file is read at a tenth of its size and at its full size, by this library and by
+pandas in turn, three times. Time is the least CPU time, over all threads. `--limits` passes each
+stated limit in a process that may use 3 GB of memory, and needs Linux.
 """
 
 import argparse
+import gzip
 import io
-import json
-import os
 import resource
 import subprocess
 import sys
 import tempfile
+import time
+import warnings
 import zipfile
+from collections import Counter
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
+import pyarrow.parquet
+import pyreadstat
 
 import nonignorable as ni
 
@@ -33,7 +41,7 @@ def units(rows: int) -> pd.DataFrame:
         {
             "area": areas.take(rng.integers(len(areas), size=rows)),
             "outcome": rng.choice([0, 1, np.nan], rows),
-            "weight": rng.uniform(1, rows / 100, rows).round(2),
+            "weight": rng.uniform(1, 2 + rows / 100, rows).round(2),
             "age": rng.integers(18, 90, rows),
         }
     )
@@ -41,120 +49,178 @@ def units(rows: int) -> pd.DataFrame:
 
 def counts(areas: int) -> pd.DataFrame:
     rng = np.random.default_rng(1)
-    sampled = rng.integers(10**7, 10**9, areas)
+    sampled = rng.integers(10, 10**4, areas)
     responded = rng.binomial(sampled, 0.7)
-    columns = {"sampled": sampled, "responded": responded, "positive": responded // 3}
+    columns = {"sampled": sampled, "responded": responded, "positive": rng.binomial(responded, 0.3)}
     return pd.DataFrame({"area": [f"Area {at}" for at in range(areas)], **columns})
 
 
-def wide(columns: int) -> pd.DataFrame:
-    values = np.random.default_rng(1).integers(100, size=(100, columns - 4))
-    return pd.concat([units(100), pd.DataFrame(values).add_prefix("x")], axis="columns")
+def wide(rows: int) -> pd.DataFrame:
+    values = np.random.default_rng(1).integers(100, size=(rows, 196))
+    return pd.concat([units(rows), pd.DataFrame(values).add_prefix("x")], axis="columns")
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
     pyarrow.csv.write_csv(pa.Table.from_pandas(frame), path)
 
 
-def write_xlsx(frame: pd.DataFrame, path: Path) -> None:
-    """Put the rows straight into a sheet's XML, which takes a tenth of openpyxl's time."""
-    frame[:0].to_excel(empty := io.BytesIO(), index=False)
-    rows = "".join(
-        f'<row><c t="str"><v>{area}</v></c>'
-        + "".join("<c/>" if np.isnan(value) else f"<c><v>{value}</v></c>" for value in values)
-        + "</row>"
-        for area, *values in frame.itertuples(index=False)
-    )
-    with zipfile.ZipFile(empty) as old, zipfile.ZipFile(path, "w") as new:
+def workbook(path: Path, header: pd.DataFrame, rows: list[bytes]) -> None:
+    """Put rows straight into a sheet's XML, which takes a tenth of a library's time."""
+    header[:0].to_excel(empty := io.BytesIO(), index=False)
+    with zipfile.ZipFile(empty) as old, zipfile.ZipFile(path, "w", 8, compresslevel=1) as new:
         for name in old.namelist():
-            new.writestr(
-                name, old.read(name).replace(b"</sheetData>", f"{rows}</sheetData>".encode())
-            )
+            before, end, after = old.read(name).partition(b"</sheetData>")
+            with new.open(name, "w") as part:
+                part.writelines([before, *rows * bool(end), end, after])
+
+
+def write_xlsx(frame: pd.DataFrame, path: Path) -> None:
+    rows = "".join(
+        f'<row r="{at}"><c r="A{at}" t="inlineStr"><is><t>{area}</t></is></c>'
+        + "".join(
+            f'<c r="{letter}{at}"><v>{value}</v></c>'
+            for letter, value in zip("BCD", values, strict=True)
+            if value == value
+        )
+        + "</row>"
+        for at, (area, *values) in enumerate(frame.itertuples(index=False), 2)
+    )
+    workbook(path, frame, [rows.encode()])
 
 
 def write_dta(frame: pd.DataFrame, path: Path) -> None:
     frame.astype({"area": int}).to_stata(path, write_index=False)
 
 
-# What grows, its full size, the table, and how to write it.
+ARROW = partial(pd.read_csv, engine="pyarrow")
+
+# The full number of rows, the table, how to write it, and how pandas reads it. pandas has its own
+# Stata reader, so there the comparison is with the frame that pyreadstat gives.
 CASES = {
-    "counts csv": ("areas", 100_000, counts, write_csv),
-    "units csv": ("rows", 10_000_000, units, write_csv),
-    "units parquet": ("rows", 10_000_000, units, pd.DataFrame.to_parquet),
-    "units dta": ("rows", 10_000_000, units, write_dta),
-    "units xlsx": ("rows", 1_048_575, units, write_xlsx),
-    "wide csv": ("columns", 16_384, wide, write_csv),
+    "units csv": (10_000_000, units, write_csv, ARROW),
+    "wide csv": (250_000, wide, write_csv, ARROW),
+    "counts csv": (100_000, counts, write_csv, ARROW),
+    "units parquet": (10_000_000, units, pd.DataFrame.to_parquet, pd.read_parquet),
+    "units xlsx": (1_000_000, units, write_xlsx, partial(pd.read_excel, engine="calamine")),
+    "units dta": (2_000_000, units, write_dta, pyreadstat.read_dta),
 }
 
 
-def peak_megabytes() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # On Linux, getrusage would report the peak of the parent process.
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e3
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+def read(path: Path) -> object:
+    return ni.read_counts(path) if "counts" in path.name else ni.read_units(path, weight="weight")
 
 
-def measure(small: str, path: str) -> None:
-    """Print the cost of reading `path`, once a `small` file of its kind has loaded the code."""
-
-    def read(name: str) -> object:
-        return (
-            ni.read_counts(name)
-            if "counts" in Path(name).name
-            else ni.read_units(name, weight="weight")
-        )
-
-    read(small)
-    start, before = os.times(), peak_megabytes()
-    try:
-        result = repr(read(path))
-    except ni.DataError as error:
-        result = f"refused: {str(error).partition(': ')[2]}"
-    own, system = np.subtract(os.times()[:2], start[:2])
-    print(json.dumps([own + system, peak_megabytes() - before, result, own]))
+def seconds(function, path: Path) -> float:
+    start = time.process_time()
+    function(path)
+    return time.process_time() - start
 
 
-def costs(case: str, sizes: list[int], folder: Path) -> list[list]:
-    """Each size's quickest reading: seconds, megabytes, result, and seconds outside the kernel."""
-    *_, make, write = CASES[case]
-    kind, ending = case.split()
-    paths = [folder / f"{kind}-{at}.{ending}" for at in range(1 + len(sizes))]
-    for size, path in zip([200, *sizes], paths, strict=True):
-        write(make(size), path)
-    command = [sys.executable, __file__, "--measure", paths[0]]
-    rounds = [
-        [json.loads(subprocess.check_output([*command, path])) for path in paths[1:]]
-        for _ in range(3)
-    ]
-    return [min(runs) for runs in zip(*rounds, strict=True)]
+def compare(case: str, scale: float, folder: Path) -> None:
+    full, make, write, peer = CASES[case]
+    size, path = int(full * scale), folder / case.replace(" ", ".")
+    found = []
+    for rows in (size // 10, size):
+        write(make(rows), path)
+        found.append(np.min([[seconds(read, path), seconds(peer, path)] for _ in range(3)], axis=0))
+    (small, small_peer), (ours, theirs) = found
+    print(
+        f"{case}, {size:,} rows: {ours:.2f} s, pandas {theirs:.2f} s, ratio {ours / theirs:.2f}; "
+        f"x{ours / small:.1f} over a tenth of the rows (pandas x{theirs / small_peer:.1f})",
+        flush=True,
+    )
+
+
+def write_past_limits(folder: Path) -> None:
+    """One file for each limit, which passes it. Most take little room on disk."""
+    header = b"area,outcome,weight"
+    write_csv(counts(100_001), folder / "areas counts.csv")
+    write_csv(counts(3).assign(sampled=10**9 + 1), folder / "sampled counts.csv")
+    (folder / "rows.csv").write_bytes(header + b"\na,1,1" * 10_001_000)
+    (folder / "columns.csv").write_bytes(header + b",x" * 20_000 + b"\na,1,1")
+    with (folder / "cells.csv").open("wb") as file:
+        file.writelines([header + b",x" * 997, *[b"\na,1,1" + b"," * 997] * 251_000])
+    with (folder / "bytes.csv").open("wb") as file:
+        file.truncate(2_000_000_001)
+    (folder / "bytes.csv.gz").write_bytes(gzip.compress(b"a,1,1\n" * 2_000_000) * 200)
+    with zipfile.ZipFile(folder / "bytes.zip", "w") as archive:
+        archive.writestr("table.csv", header)
+        archive.getinfo("table.csv").file_size = 2_000_000_001
+    text = pa.DictionaryArray.from_arrays(np.zeros(4096, np.int32), ["x" * 900_000])
+    table = pa.table({"area": text})
+    pyarrow.parquet.write_table(table, folder / "repeated text.parquet", store_schema=False)
+    pyarrow.parquet.write_table(pa.table({"area": pa.nulls(10**7 + 1)}), folder / "rows.parquet")
+    workbook(folder / "unpacked.xlsx", units(1), [b" " * 1_000_000] * 501)
+    stray = b'<row r="1048576"><c r="XFD1048576"><v>1</v></c></row>'
+    workbook(folder / "stray cell.xlsx", units(1), [stray])
+
+
+FORMULAS = {
+    "products": "(x+z)**40",
+    "degree": "poly(x,100000)",
+    "constants": "I(x + I(9)**I(9)**I(9))",
+    "terms": "*".join("abcdefghijk"),
+    "matrix": "poly(x,90):poly(z,90)",
+    "characters": "x + " * 6000 + "z",
+}
+
+
+def refuse(folder: Path) -> None:
+    """Try every file and formula in this process, under the cap."""
+    shift = ni.models.Shift
+    resource.setrlimit(resource.RLIMIT_AS, (3 * 10**9, 3 * 10**9))
+    trials = {path.name: partial(read, path) for path in sorted(folder.iterdir())}
+    trials |= {f"formula, {name}": partial(shift, formula=text) for name, text in FORMULAS.items()}
+    for name, trial in trials.items():
+        start = time.process_time()
+        try:
+            trial()
+        except ValueError as error:
+            message = str(error).replace(str(folder), "")
+            if "limit" in message:
+                print(f"{name}: {time.process_time() - start:.2f} s, {message[-110:]!r}")
+                continue
+            raise
+        raise SystemExit(f"{name} was not refused")
+
+
+def chance_totals(tables: int) -> None:
+    """How often synthetic tables of true areas lose a row, are refused, or draw a doubt."""
+    rng, found = np.random.default_rng(1), Counter[str]()
+    for areas, size in product((3, 5, 12, 50, 500), (4, 30, 300)):
+        for _ in range(tables):
+            sampled = rng.geometric(1 / size, areas)
+            responded = rng.binomial(sampled, 0.8)
+            columns = {"sampled": sampled, "responded": responded, "area": np.arange(areas)}
+            try:
+                kept = ni.Counts(columns | {"positive": rng.binomial(responded, 0.3)})
+                found["dropped" if len(kept) < areas else "said" if kept.notes else "quiet"] += 1
+            except ni.DataError:
+                found["refused"] += 1
+    print(f"Of {found.total():,} tables without totals: {dict(found)}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--scale", type=float, default=1, help="share of each full size to use")
     parser.add_argument("--only", action="append", choices=list(CASES))
-    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--limits", action="store_true", help="time the refusals instead")
+    parser.add_argument("--totals", type=int, help="tables of each of 15 kinds to search instead")
+    parser.add_argument("--refuse", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.measure:
-        measure(*options.measure)
+    warnings.simplefilter("ignore", ni.DataWarning)
+    if options.refuse:
+        refuse(options.refuse)
+        return
+    if options.totals:
+        chance_totals(options.totals)
         return
     with tempfile.TemporaryDirectory() as name:
-        for case in options.only or CASES:
-            grows, full = CASES[case][:2]
-            size = int(full * options.scale)
-            quarter, whole = costs(case, [size // 4, size], Path(name))
-            if whole[2].startswith("refused"):
-                raise SystemExit(f"{case}: {whole[2]}")
-            print(
-                f"{case}, {size:,} {grows}: {whole[0]:.1f} s and {whole[1]:,.0f} MB; over a "
-                f"quarter of the size, time x{whole[0] / quarter[0]:.1f} "
-                f"(x{whole[3] / max(quarter[3], 0.01):.1f} outside the kernel) and memory "
-                f"x{whole[1] / max(quarter[1], 1):.1f}",
-                flush=True,
-            )
-            if case == "units csv":
-                seconds, _, result, _ = costs(case, [full + 1000], Path(name))[0]
-                print(f"  {full + 1000:,} rows, after {seconds:.1f} s: {result}", flush=True)
+        if options.limits:
+            write_past_limits(Path(name))
+            subprocess.run([sys.executable, __file__, "--refuse", name], check=True)
+        for case in () if options.limits else options.only or CASES:
+            compare(case, options.scale, Path(name))
 
 
 if __name__ == "__main__":

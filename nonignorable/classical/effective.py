@@ -70,7 +70,7 @@ def as_counts(
     table, options = access.frame(plain), access.options(plain)
     table = table.join(_area_covariates(data, table))
     if not used:
-        return access.noted(access.remade(plain, table), *notes)
+        return access.noted(access.remade(plain, table), *notes, *data.notes)
 
     size, cautions = _sampled(data, plain, cautious)
     exact = _exact(data, size)

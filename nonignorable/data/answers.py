@@ -47,6 +47,20 @@ def key(value: object) -> Key:
     return float(word) if _NUMBER.fullmatch(word) else word
 
 
+def _few_numbers(values: pd.Series) -> tuple[np.ndarray, pd.Index] | None:
+    """As `factorize`, for a long column of a few numbers, quicker compared than hashed."""
+    if len(values) < 10_000 or values.dtype not in (np.float64, np.int64):
+        return None
+    numbers, first = values.to_numpy(), values.iloc[:2000].dropna().unique()
+    if len(first) > _MOST_SHOWN:
+        return None
+    codes = np.full(len(numbers), -1, dtype=np.int8)
+    for at, number in enumerate(first, 1):
+        codes += (numbers == number) * np.int8(at)
+    complete = np.count_nonzero(codes < 0) == np.count_nonzero(np.isnan(numbers))
+    return (codes, pd.Index(first)) if complete else None
+
+
 class Answers:
     """The distinct values of a column, with those that are missing marked.
 
@@ -69,7 +83,7 @@ class Answers:
     def __init__(self, rows: Rows, column: str, missing: Iterable[Any] = ()) -> None:
         self.rows, self.column = rows, column
         values = rows.frame[column]
-        self.codes, self._values = factorize(values)
+        self.codes, self._values = _few_numbers(values) or factorize(values)
         self.numeric = values.dtype.kind in "iuf"
         if self.numeric:
             self.keys = pd.Index(np.append(self._values.to_numpy(float), np.nan))
@@ -170,7 +184,11 @@ class Answers:
 
     def tally(self, groups: Mapping[str, np.ndarray]) -> str:
         """Say which values counted as each group, and as missing, with their numbers of records."""
-        uses = np.roll(np.bincount(self.codes + 1, minlength=len(self.keys)), -1)
+        if len(self.keys) > _MOST_SHOWN + 1:
+            uses = np.roll(np.bincount(self.codes + 1, minlength=len(self.keys)), -1)
+        else:
+            every = (*range(len(self._values)), -1)
+            uses = np.array([np.count_nonzero(self.codes == at) for at in every])
         parts = []
         for name, which in {**groups, "missing": self.missing}.items():
             places = np.flatnonzero(which & (uses > 0))

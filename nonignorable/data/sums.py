@@ -79,6 +79,8 @@ class _Search:
 
     def slack(self, total: np.ndarray, parts: int) -> np.ndarray:
         """How far rounding, of the parts or of the total alone, may move a sum."""
+        if total[0] < 30:  # Tiny counts are always nearly sums of one another.
+            return 0 * total
         each = self.base * min((parts + 1) / 2, 2 * np.sqrt(parts + 1))
         own = max(unit / 2 for unit in (1, 10, 100, 1000) if not (total % unit).any())
         return np.minimum(np.maximum(max(each, own), total / 100), total / 10 + 5)

@@ -5,8 +5,10 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from nonignorable.common.errors import listing
+from nonignorable.data.cleaning.cells import to_cells, truths
 from nonignorable.data.columns import Rows, factorize, folded, label_text
 from nonignorable.data.repeats import without_repeats
 from nonignorable.data.sums import Found, find_totals
@@ -14,8 +16,10 @@ from nonignorable.data.sums import Found, find_totals
 type Kept = tuple[pd.DataFrame, tuple[str, ...]]
 """The rows that are left, and notes on the others."""
 
+_BLANK = r"^\s*$"
 _TOTAL = r"\b(?:sub-?)?totals?\b"
-_SUM_WORD = r"\b(?:all|overall|sum|both|national|(?:ins)?gesamt|summe|ensemble|totaa?le?)\b|^\s*$"
+_SUM_WORD = r"\b(?:all|overall|sum|both|national|(?:ins)?gesamt|summe|ensemble|totaa?le?)\b"
+_SUM_WORD += f"|{_BLANK}"
 _ONLY_TOTAL = r"^\s*(?:grand |sub-?)?total:?\s*$"
 _KEEP = " If it is an area, pass keep_total=True."
 _MOST_KEYS = 7
@@ -24,15 +28,16 @@ _MOST_GROUPS = 500
 
 def _labelled(rows: Rows, column: str, pattern: str) -> np.ndarray:
     codes, distinct = rows.coded(column)
-    # A gap has code -1, which picks the empty label at the end.
-    found = distinct.astype(str).append(pd.Index([""])).str.contains(pattern, case=False)
+    matches = pc.match_substring_regex(to_cells(distinct.astype(str)), pattern, ignore_case=True)
+    # A gap has code -1, which picks the last entry.
+    found = np.append(truths(matches), pattern.endswith(_BLANK))
     if found[:-1].any() or (found[-1] and codes.min() < 0):
         return found[codes]
     return np.zeros(len(codes), dtype=bool)
 
 
 def _blank(rows: Rows, keys: Sequence[str]) -> np.ndarray:
-    return np.any([_labelled(rows, key, r"^\s*$") for key in keys], axis=0)
+    return np.any([_labelled(rows, key, _BLANK) for key in keys], axis=0)
 
 
 def named_totals(rows: Rows) -> np.ndarray:
@@ -295,7 +300,7 @@ def _unnamed_total(rows: Rows, at: int, names: Sequence[str]) -> bool:
     """Whether a record alone in its area holds the sum of the others' outcomes or weights."""
     for name in names:
         values = rows.frame[name]
-        stated, near = _numbers(values.iloc[[at]])[0], _numbers(values.iloc[1:-1][:50])
+        stated, *near = _numbers(values.iloc[[at, *range(1, min(50, len(values) - 1))]])
         if not (stated >= 20 and stated > 2 * np.nanmax(near, initial=0)):
             continue
         numbers = _numbers(values)

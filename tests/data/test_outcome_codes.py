@@ -126,3 +126,11 @@ def test_a_single_precision_code_matches_as_typed():
     outcome = np.array([21.5, 99.9, 30], dtype=np.float32)
     units, said = saying(ni.Units, {"area": list("aab"), "outcome": outcome}, missing=[99.9])
     assert units.responded.tolist() == [True, False, True] and not said
+
+
+@pytest.mark.parametrize("last", [1, 9])
+def test_a_long_column_with_a_late_code(last):
+    outcome = np.append(np.tile([0, 1, np.nan, 0], 5000), last)
+    units = saying(ni.Units, {"area": "a", "outcome": outcome}, missing=[9])[0]
+    assert triple(units) == (20_001, 15_000 + (last == 1), 5000 + (last == 1))
+    assert "as negative, 0 (10,000)" in units.notes[-1]

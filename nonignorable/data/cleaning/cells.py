@@ -14,13 +14,18 @@ _INVISIBLE = str.maketrans("\u00a0\u2007\u2009\u202f", "    ", "\ufeff\u200b")
 _STR = pd.StringDtype("pyarrow", na_value=np.nan)
 
 
+def edges_of(cells: pa.Array) -> np.ndarray:
+    """Where each cell begins among the bytes, and where the last ends."""
+    return np.frombuffer(cells.buffers()[1], np.int64, len(cells) + 1, 8 * cells.offset)
+
+
 def content(cells: pa.Array) -> np.ndarray:
     """The bytes of all the cells, end to end."""
-    _, offsets, data = cells.buffers()
+    data = cells.buffers()[2]
     if not len(cells) or data is None:
         return np.zeros(0, np.uint8)
-    edges = np.frombuffer(offsets, np.int64, cells.offset + len(cells) + 1)
-    return np.frombuffer(data, np.uint8)[edges[cells.offset] : edges[-1]]
+    edges = edges_of(cells)
+    return np.frombuffer(data, np.uint8)[edges[0] : edges[-1]]
 
 
 def tidy(cells: pa.Array) -> pa.Array:
@@ -37,7 +42,7 @@ def tidy(cells: pa.Array) -> pa.Array:
         cells = pc.utf8_trim(cells, _PADDING)
     elif data.min(initial=255) <= ord(" "):
         cells = pc.ascii_trim(cells, _PADDING[:-1])
-    edges = np.frombuffer(cells.buffers()[1], np.int64)[cells.offset :][: len(cells) + 1]
+    edges = edges_of(cells)
     empty = edges[1:] == edges[:-1]
     return cells if np.count_nonzero(empty) == cells.null_count else blanked(cells, empty)
 

@@ -59,6 +59,7 @@ def skip_header_rows(table: Table, wanted: Wanted) -> None:
         cells = [str(cell) for cell in frame.iloc[0, :6] if _word(cell)]
         table.notes.append(f"Skipped {span} as more of the header: {shortened(cells)!r}.")
         table.frame = frame.iloc[count:]
+        table.origin.coded.clear()
         table.exact = {renamed.get(name, name): v[count:] for name, v in table.exact.items()}
 
 

@@ -1,6 +1,7 @@
 """Columns of labels, and the value labels of SPSS, Stata and SAS."""
 
 import datetime
+import re
 from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nonignorable.data.cleaning.cells import TEXT, is_text, tidy, to_cells, to_text
+from nonignorable.data.cleaning.cells import TEXT, content, is_text, tidy, to_cells, to_text
 from nonignorable.data.columns import ERROR_CELLS, MISSING_WORDS, Rows, factorize, folded
 from nonignorable.data.limits import MOST
 from nonignorable.data.table import Table
@@ -112,8 +113,11 @@ def note_lookalikes(table: Table, labels: Collection[str], skip: Collection[str]
 
 
 def _spelled_twice(words: pa.Array) -> str | None:
-    keys = pc.utf8_lower(pc.utf8_normalize(words, "NFKC"))
-    keys = pc.replace_substring_regex(pc.replace_substring(keys, "ß", "ss"), r"\s+", " ")
+    keys = pc.ascii_lower(words)
+    if content(words).max(initial=0) > 127:
+        keys = pc.replace_substring(pc.utf8_lower(pc.utf8_normalize(keys, "NFKC")), "ß", "ss")
+    if re.search(rb"  |[\t\r\n]", content(keys).tobytes()):
+        keys = pc.replace_substring_regex(keys, r"\s+", " ")
     coded = pc.utf8_rtrim(keys, ".").dictionary_encode()
     if len(coded.dictionary) == len(words):
         return None

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nonignorable.data.cleaning.cells import TEXT, blanked, content, truths
+from nonignorable.data.cleaning.cells import TEXT, blanked, content, edges_of, truths
 from nonignorable.data.columns import MISSING_WORDS
 
 OTHER_MARK = {".": ",", ",": "."}
@@ -66,10 +66,12 @@ def plain_numbers(cells: pa.Array, exact: np.ndarray | None, codes: bool) -> Pla
 
 
 def _has_identifiers(cells: pa.Array, zeros_too: bool) -> bool:
-    lengths = np.diff(np.frombuffer(cells.buffers()[1], np.int64)[cells.offset :][: len(cells) + 1])
-    longest, suspect = lengths.max(), lengths > 15
-    if zeros_too and longest > 1:
-        suspect |= (lengths > 1) & truths(pc.starts_with(cells, "0"))
+    edges = edges_of(cells)
+    lengths = np.diff(edges)
+    suspect = lengths > 15
+    if zeros_too and lengths.max() > 1:
+        firsts = np.frombuffer(cells.buffers()[2], np.uint8).take(edges[:-1], mode="clip")
+        suspect |= (lengths > 1) & (firsts == ord("0"))
     return bool(suspect.any() and truths(pc.ascii_is_decimal(cells.filter(suspect))).any())
 
 

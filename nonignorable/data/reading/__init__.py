@@ -214,7 +214,7 @@ def _table(path: File, wanted: Wanted, sheet: str | None, encoding: str | None) 
         elif source.kind == "parquet":
             from nonignorable.data.reading.parquet import read_parquet
 
-            table = read_parquet(source.file)
+            table = read_parquet(source.file, wanted)
         else:
             from nonignorable.data.reading.packages import read_package
 

@@ -161,7 +161,7 @@ def _start_of_foot(text: bytes, start: int, separator: bytes, separators: int) -
     for _ in range(2 * MARGIN):
         before = text.rfind(end, start, max(at - 1, start)) + 1 or start
         line = text[before:at]
-        if line.count(separator) != separators or b'"' in line:
+        if line.count(separator) != separators or line.count(b'"') % 2:
             foot = before
         at = before
     return foot
@@ -179,7 +179,10 @@ def _regular_quotes(
     for at, piece in _pieces(text, start, stop):
         quotes = np.flatnonzero(piece == ord('"')) + at
         opening, closing = quotes[inside::2], quotes[1 - inside :: 2]
-        if not (edge[data[opening - 1]].all() and edge[data.take(closing + 1, mode="clip")].all()):
+        if not (
+            edge.take(data.take(opening - 1)).all()
+            and edge.take(data.take(closing + 1, mode="clip")).all()
+        ):
             return None
         inside = (inside + len(quotes)) % 2
     return "open" if inside else "closed"

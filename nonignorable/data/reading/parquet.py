@@ -3,20 +3,22 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow.parquet import ParquetFile
 
-from nonignorable.data.cleaning.cells import TEXT, tidy
+from nonignorable.data.cleaning.cells import TEXT, tidy, to_text
 from nonignorable.data.columns import as_frame
 from nonignorable.data.limits import check_limit, check_shape
 from nonignorable.data.reading.source import opening
-from nonignorable.data.table import Table
+from nonignorable.data.table import Table, Wanted
 
 _TEXTS = (pa.string(), TEXT, pa.string_view())
 
 
-def read_parquet(file: Path) -> Table:
+def read_parquet(file: Path, wanted: Wanted) -> Table:
     """Read a Parquet file, with any named index as columns."""
     with opening("a Parquet file"):
         with ParquetFile(file) as source:
@@ -31,7 +33,25 @@ def read_parquet(file: Path) -> Table:
         columns = [_plain(column, own.type) for column, own in zip(packed, schema, strict=True)]
         whole = pa.Table.from_arrays(columns, schema.names, metadata=schema.metadata)
         frame = whole.to_pandas(use_threads=False, split_blocks=True)
-    return Table(as_frame(frame).reset_index(drop=True))
+    table = Table(as_frame(frame).reset_index(drop=True))
+    for name in wanted.spelled_as(table.frame).labels:
+        if (
+            name in repeating
+            and schema.field(name).type in _TEXTS
+            and (coded := _coded(packed[name]))
+        ):
+            table.origin.coded[name] = coded
+    return table
+
+
+def _coded(column: pa.ChunkedArray) -> tuple[np.ndarray, pd.Index] | None:
+    """Factorize a column of labels by its dictionary, if that needs no tidying."""
+    whole = column.combine_chunks()
+    words = whole.dictionary.cast(TEXT)
+    if whole.null_count or not tidy(words).equals(words) or len(words.unique()) < len(words):
+        return None
+    codes, distinct = pd.factorize(whole.indices.to_numpy(), size_hint=len(words))
+    return codes, pd.Index(to_text(words.take(distinct)))
 
 
 def _check_declared(source: ParquetFile) -> list[str]:

@@ -170,7 +170,8 @@ class Shift(Shifted, CollapsibleModel):
         return self._areas(data).log_likelihood(posterior, flatten(posterior))
 
     def notes(self, data: Any, posterior: xr.Dataset) -> list[str]:
-        return [shifts.note(self, data, posterior), *table_notes(data)]
+        doubts = self._areas(data).x.design.notes
+        return [shifts.note(self, data, posterior), *table_notes(data), *doubts]
 
     def simulate(
         self, design: Any, *, hyperparameters: Values | None = None, seed: Any = None

@@ -168,7 +168,8 @@ class FayHerriot(Shifted, CollapsibleModel):
         return Problem(self, data).derived(posterior, rng)
 
     def notes(self, data: Any, posterior: xr.Dataset) -> list[str]:
-        return Problem(self, data).notes(posterior)
+        problem = Problem(self, data)
+        return [*problem.notes(posterior), *problem.doubts]
 
     def simulate(
         self, design: Any, *, hyperparameters: Values | None = None, seed: Any = None

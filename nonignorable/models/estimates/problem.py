@@ -36,11 +36,11 @@ def _field(neighbours: Any, data: Any) -> Field:
 
 
 @lru_cache(2)
-def _covariates(formula: str, data: Any) -> tuple[np.ndarray, list[str], np.ndarray]:
+def _covariates(formula: str, data: Any) -> tuple[np.ndarray, Covariates]:
     rows = Rows(access.frame(data), access.options(data)["area"])
     x = Covariates(formula, rows, needs_intercept=False)
     ones = np.ones((len(data), len(x.design.names) - len(x.names)))
-    return np.hstack([ones, x.matrix()]), x.names, x.scales
+    return np.hstack([ones, x.matrix()]), x
 
 
 class Problem:
@@ -51,7 +51,8 @@ class Problem:
         self.scale = SCALES[model.transform]
         self.working = _working(data, model.transform, model.smooth)
         self.field = _field(model.neighbours, data) if model.neighbours else None
-        self.matrix, self.names, self.scales = _covariates(model.formula, data)
+        self.matrix, x = _covariates(model.formula, data)
+        self.names, self.scales, self.doubts = x.names, x.scales, x.design.notes
         self.level = self.matrix.shape[1] - len(self.names)
         columns = {"intercept": slice(self.level), "coefficients": slice(self.level, None)}
         self.columns = {name: at for name, at in columns.items() if name in model.priors}

@@ -214,7 +214,8 @@ class UnitModel(Model):
         return area_sums(data.responded, access.codes(data), len(data.areas)) == 0
 
     def notes(self, data: Any, posterior: xr.Dataset) -> list[str]:
-        layout, notes = self._setup(data).layout, []
+        layout = self._setup(data).layout
+        notes = [*layout.outcome.notes, *layout.response.notes]
         if len(data.areas) == 1:
             notes.append(
                 "With one sampled area, nothing can be learned about how areas differ: the priors "

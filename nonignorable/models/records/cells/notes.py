@@ -37,7 +37,7 @@ def check_options(model: Any) -> None:
 
 def notes(model: Any, units: Units, sample: Sample) -> list[str]:
     """All but the note on where the shift came from."""
-    cells, found = sample.cells, []
+    cells, found = sample.cells, list(sample.x.design.notes)
     if sample.shifted == "nobody" and not model.ignorable:
         found.append(f"Every record has an outcome, so the shift plays no part.{IF_LEFT_OUT}")
     if sample.shifted == "everyone":
