@@ -11,7 +11,7 @@ import os
 import time
 import warnings
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -109,6 +109,16 @@ def _selection(sample, seed, clusters=True):
     return ni.fit(ni.models.HeterogeneousSelection(clusters=clusters), sample.units, seed=seed)
 
 
+@lru_cache(maxsize=1)
+def _multilevel(sample, seed, **options):
+    return ni.fit(ni.models.Multilevel(**options), sample.units, seed=seed)
+
+
+def _poststratified(sample, seed, columns=("county", "district", "meals"), **options):
+    fit = _multilevel(sample, seed, **options)
+    return ni.predict_mean(fit, sample.population[list(columns)]).set_index("area")
+
+
 # A method takes a Sample and a seed. It returns a Fit, or a table by county with the columns
 # `mean` or `estimate`, `lower` and `upper`.
 METHODS = {
@@ -120,6 +130,13 @@ METHODS = {
     "selection_unclustered": lambda *given: _selection(*given, False),
     "shift": _shift,
     "shift_population": lambda sample, seed: _shift(sample, seed).summary("p_population"),
+    "multilevel": _multilevel,
+    "multilevel_population": _poststratified,
+    "multilevel_no_districts": partial(_poststratified, columns=["county"]),
+    "multilevel_ignorable": partial(_poststratified, formula="meals", ignorable=True),
+    "multilevel_total": lambda sample, seed: _poststratified(
+        sample, seed, formula="meals", overall=(sample.overall, 0.002)
+    ),
     "shift_plain_counts": lambda sample, seed: ni.fit("shift", sample.units.counts(), seed=seed),
 }
 

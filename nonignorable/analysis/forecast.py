@@ -13,6 +13,7 @@ from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
 from nonignorable.models.counts.repeated import Repeated
+from nonignorable.models.counts.repeated_series import Series
 
 
 def forecast(
@@ -57,7 +58,7 @@ def forecast(
         )
     # A stream apart from those that made the fit's own draws.
     rng = np.random.default_rng([fit.settings["seed"] if seed is None else seed, 1])
-    draws = fit.model._ahead(panel, all_draws(fit.idata), time, rng)
+    draws = Series(counts, fit.model.time).ahead(all_draws(fit.idata), time, rng)
     table = summarise(draws.reshape(-1, len(counts.areas)), counts.areas, prob, kind)
     shares = direct(counts)["estimate"].to_numpy()
     latest = pd.DataFrame(panel.grid(shares, np.nan)).ffill(axis="columns").to_numpy()[:, -1]

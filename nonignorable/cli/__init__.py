@@ -21,6 +21,7 @@ _COMMANDS = (
     "bounds",
     "sensitivity",
     "compare",
+    "poststratify",
     "quantiles",
     "combine",
     "map",

@@ -26,7 +26,7 @@ def command(
     overall: Annotated[
         str | None, Option(help="A known overall proportion.", metavar="VALUE,SD")
     ] = None,
-    formula: Annotated[str | None, Option(help="Area covariates, as in 'income + region'.")] = None,
+    formula: Annotated[str | None, Option(help="Covariates, as in 'age + (1|region)'.")] = None,
     model: Annotated[
         list[str] | None,
         Option(

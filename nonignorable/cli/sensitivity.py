@@ -20,7 +20,7 @@ def command(
     threshold: Annotated[
         float | None, Option(help="Instead, the shift at which each area crosses this.")
     ] = None,
-    formula: Annotated[str, Option(help="Area covariates, as in 'income + region'.")] = "1",
+    formula: Annotated[str, Option(help="Covariates, as in 'age + (1|region)'.")] = "1",
     adjoining: Adjoining,
     sampling: Sampling,
     var: Annotated[
@@ -53,7 +53,8 @@ def command(
     if isinstance(data, Estimates):
         model = analysis.for_estimates(data, formula, neighbours=adjoining.graph(data), shift=0)
     else:
-        model = make_model("shift", [f"formula={json.dumps(formula)}"], [], adjoining.graph(data))
+        name = "shift" if source.outcome is None or formula == "1" else "multilevel"
+        model = make_model(name, [f"formula={json.dumps(formula)}"], [], adjoining.graph(data))
     fit = sampling.fit(model, data)
     say("The table replaces that shift with others. At 0, nonrespondents are like respondents.")
     with warnings.catch_warnings():

@@ -107,7 +107,8 @@ def report(
         Each area is judged above or below this proportion. By default, the share of positives
         among all respondents, rounded.
     shift, overall, formula, neighbours
-        Options of the main model, as in `Shift`, or for estimates as in `FayHerriot`.
+        Options of the main model. That is `Shift`; or `Multilevel`, for records with a formula; or
+        `FayHerriot`, for estimates.
     models
         The models to set beside the main one: a list, or a dict by name. By default they are
         chosen by the kind of data and their size.

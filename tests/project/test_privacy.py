@@ -8,7 +8,7 @@ import nonignorable as ni
 
 ROOT = Path(ni.__file__).parent
 
-PENDING = {"_ahead", "_setup", "_errors", "_population"}
+PENDING = {"_setup", "_errors", "_population"}
 
 
 def private(name):

@@ -28,6 +28,7 @@ from nonignorable.inference.summary import summarise
 from nonignorable.models.base import Model
 from nonignorable.models.counts.repeated import Repeated
 from nonignorable.models.parts.shift import sources
+from nonignorable.models.records.multilevel import Multilevel
 from nonignorable.output._limits import limits
 from nonignorable.output.page import published
 from nonignorable.output.page.plan import Plan, plain_counts
@@ -129,7 +130,8 @@ def _find(
     if residuals is not None and lead.diagnostics.ok and not residuals["diagnostics_ok"].all():
         problems.append("Deleted residuals: a refit without one area failed. Take more draws.")
 
-    shifted = sources(lead.model, lead.data) is not None and (observed["missing"] > 0).any()
+    shifted = sources(lead.model, lead.data) is not None
+    shifted &= plan.refusals_unrecorded or (observed["missing"] > 0).any()
     tipping = tipping_points(lead, level, prob=prob) if shifted and plan.proportion else None
     return {
         "threshold": level,
@@ -211,6 +213,8 @@ def _observed(plan: Plan, prob: float) -> tuple[pd.DataFrame, np.ndarray]:
         direct=shares["estimate"],
         size=counts.sampled if weight is None else np.bincount(access.codes(data), weight),
     )
+    if plan.refusals_unrecorded:  # Any number may be missing, so the data alone rule out nothing.
+        table = table.assign(least=0.0, lower=0.0, most=1.0, upper=1.0)
     nobody = dict.fromkeys(["sampled", "missing", "positive", "size", "least", "lower"], 0)
     table = _on(table, plan).fillna(nobody | {"most": 1, "upper": 1})
     table = table.astype(dict.fromkeys(["sampled", "missing", "positive"], "int64"))
@@ -244,12 +248,13 @@ def _summaries(
 def _comparisons(fits: dict[str, Fit], left_out: list[str], report: Report) -> list[Comparison]:
     """One for each set of fits of the same data: the latest period or all, records or counts."""
     tables = []
-    groups: dict[tuple[bool, bool], dict[str, Fit]] = {}
+    groups: dict[tuple[bool, ...], dict[str, Fit]] = {}
     for label, each in fits.items():
         apart = isinstance(each.data, Units) and isinstance(
             next(iter(fits.values())).data, EffectiveCounts
         )
-        groups.setdefault((isinstance(each.model, Repeated), apart), {})[label] = each
+        kinds = (isinstance(each.model, kind) for kind in (Repeated, Multilevel))
+        groups.setdefault((*kinds, apart), {})[label] = each
     for _, group in sorted(groups.items()):
         if len(group) < 2:
             continue

@@ -20,7 +20,9 @@ from nonignorable.models.counts.ignorable import Ignorable
 from nonignorable.models.counts.repeated import Repeated
 from nonignorable.models.counts.shift import Shift
 from nonignorable.models.counts.stasny import Stasny
+from nonignorable.models.records.cells.sample import sample_of
 from nonignorable.models.records.heterogeneous_selection import HeterogeneousSelection
+from nonignorable.models.records.multilevel import Multilevel
 from nonignorable.models.registry import as_model
 from nonignorable.output.page import published
 
@@ -51,6 +53,14 @@ class Plan:
     @property
     def proportion(self) -> bool:
         return traits.headline(next(iter(self.models.values()))) == "p"
+
+    @property
+    def refusals_unrecorded(self) -> bool:
+        """Whether the main model takes the records to leave out those who refused."""
+        lead = next(iter(self.models.values()))
+        if not isinstance(lead, Multilevel):
+            return False
+        return sample_of(lead, lead.prepare(self.latest)).shifted == "everyone"
 
     def data_for(self, model: Model) -> Data:
         """Only `Repeated` reads the earlier periods."""
@@ -94,7 +104,15 @@ def plan(
     spatial = {} if neighbours is None else {"neighbours": neighbours}
     selection = _selection_models(shift, missing) if weighted else {}
     # A selection model leads if it can use all that was given. Otherwise effective counts do.
-    if selection and overall is None and formula is None and not spatial and _only_weights(data):
+    if isinstance(data, Units) and formula is not None:
+        lead, selection = Multilevel(formula, shift, overall, **spatial), {}
+        if not missing and shift is not None:
+            lead = replace(lead, respondents_only=True)
+        models["Multilevel"] = lead
+        if missing or shift is not None or overall is not None:
+            usual["Multilevel, no shift"] = Multilevel(formula, ignorable=True, **spatial)
+        usual["Ignorable"] = Ignorable()
+    elif selection and overall is None and formula is None and not spatial and _only_weights(data):
         first, *rest = selection.items()
         models, usual = dict([first]), dict(rest, Ignorable=Ignorable())
     elif missing or spatial or any(option is not None for option in (shift, overall, formula)):

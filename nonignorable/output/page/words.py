@@ -7,12 +7,14 @@ import numpy as np
 
 from nonignorable.data.effective import EffectiveCounts
 from nonignorable.data.neighbours import Neighbours
+from nonignorable.data.units import Units
 from nonignorable.inference.result import Fit
 from nonignorable.models import traits
 from nonignorable.models.counts.ignorable import Ignorable
 from nonignorable.models.counts.repeated import Repeated
 from nonignorable.models.estimates.fay_herriot import FayHerriot
 from nonignorable.models.parts import shift as shifts
+from nonignorable.models.records.multilevel import Multilevel
 from nonignorable.models.records.selection_model import SelectionModel
 
 BLANK = "\N{EN DASH}"
@@ -83,7 +85,8 @@ def assumption(fit: Fit, weighted: bool, missing: bool) -> str:
             low, high = prior.parameters["mu"] + 1.96 * prior.parameters["sigma"] * np.array(
                 [-1, 1]
             )
-        parts += [_shifted(low, high, "respondents"), "The factor is about the same in every area."]
+        who = "respondents" + " with the same covariates" * isinstance(fit.data, Units)
+        parts += [_shifted(low, high, who), "The factor is about the same in every area."]
         if not sources or low == high:
             parts.append("It is assumed, not measured.")
         elif "mostly assumed" in fit.notes[0]:
@@ -106,7 +109,7 @@ def assumption(fit: Fit, weighted: bool, missing: bool) -> str:
         )
     else:
         parts.append(model.assumption)
-    if weighted and isinstance(fit.data, EffectiveCounts):
+    if weighted and (isinstance(fit.data, EffectiveCounts) or isinstance(model, Multilevel)):
         parts.append("Each record counts by its survey weight.")
     return " ".join(filter(None, parts))
 

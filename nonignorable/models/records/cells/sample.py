@@ -84,12 +84,12 @@ class Sample:
             missed, odds = (part.transpose(0, 2, 1).reshape(-1, len(seen), 1) for part in parts)
             yield Mixture((seen @ cells.share[rows])[:, None], missed, odds)
 
-    def missing_chance(self, draws: Values, rows: Any) -> np.ndarray:
-        """By draw, the chance that a nonrespondent in each of these cells is positive."""
+    def missing_log_odds(self, draws: Values, rows: Any) -> np.ndarray:
+        """By draw, the log odds of a nonrespondent in each of these cells."""
         odds = self.cells.outcome.take(rows).log_odds(draws)
         if self.shifted != "nobody":
             odds = odds + draws["area_shift"][:, self.cells.area[rows]]
-        return expit(odds)
+        return odds
 
     def derive(self, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
         """The share of positives among everyone sampled, unweighted, and the unscaled slopes."""
@@ -98,7 +98,9 @@ class Sample:
         rows, total = np.flatnonzero(unknown), np.zeros(draws["p"].shape)
         areas, starts = np.unique(cells.area[rows], return_index=True)
         for part in pieces(len(total) if rows.size else 0, len(rows), _AT_ONCE):
-            hidden = rng.binomial(unknown[rows], self.missing_chance(some(draws, part), rows))
+            hidden = rng.binomial(
+                unknown[rows], expit(self.missing_log_odds(some(draws, part), rows))
+            )
             total[part, areas] = np.add.reduceat(hidden, starts, axis=1)
         known, size = (cells.by_area(cells.sum(v)) for v in (cells.y == 1, np.ones(len(cells.y))))
         derived = {"p_sample": (known + total) / size}
