@@ -104,6 +104,13 @@ def _shift(sample, seed):
     return ni.fit("shift", sample.units, seed=seed)
 
 
+class Multilevel(ni.models.Multilevel):
+    """The same draws, without the time that scores for comparing models would take."""
+
+    def log_likelihood(self, data, posterior):
+        return None
+
+
 @lru_cache(maxsize=1)
 def _selection(sample, seed, clusters=True):
     return ni.fit(ni.models.HeterogeneousSelection(clusters=clusters), sample.units, seed=seed)
@@ -111,7 +118,7 @@ def _selection(sample, seed, clusters=True):
 
 @lru_cache(maxsize=1)
 def _multilevel(sample, seed, **options):
-    return ni.fit(ni.models.Multilevel(**options), sample.units, seed=seed)
+    return ni.fit(Multilevel(**options), sample.units, seed=seed)
 
 
 def _poststratified(sample, seed, columns=("county", "district", "meals"), **options):
@@ -131,8 +138,8 @@ METHODS = {
     "shift": _shift,
     "shift_population": lambda sample, seed: _shift(sample, seed).summary("p_population"),
     "multilevel": _multilevel,
-    "multilevel_population": _poststratified,
-    "multilevel_no_districts": partial(_poststratified, columns=["county"]),
+    "multilevel_population": lambda sample, seed: _multilevel(sample, seed).summary("p_population"),
+    "multilevel_poststratified": _poststratified,
     "multilevel_ignorable": partial(_poststratified, formula="meals", ignorable=True),
     "multilevel_total": lambda sample, seed: _poststratified(
         sample, seed, formula="meals", overall=(sample.overall, 0.002)

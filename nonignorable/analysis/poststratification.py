@@ -97,32 +97,19 @@ class Poststratified:
 
     def _predictors(self, matrix: np.ndarray) -> list[Predictor]:
         cells, groups, area = self.sample.cells, dict(self.groups), self.domains.row_area
-        unknown, weight = np.zeros(len(matrix)), np.zeros(len(matrix))
-        self.new_cluster_share: Any = 1.0
-        if "cluster" in groups and CLUSTER_WEIGHT in cells.outcome.names:
-            own = cells.outcome.groups["cluster"].codes[cells.of_record]
-            sums = np.bincount(
-                own, cells.outcome.matrix[cells.of_record, -1], len(groups["cluster"].labels)
-            )
-            weight = (sums / np.bincount(own, minlength=len(sums)).clip(1))[groups["cluster"].codes]
-        elif "cluster" in cells.columns and "cluster" not in groups:
-            # The rest of an area is taken to lie in new clusters as large as the sampled ones. The
-            # mean of their effects is drawn, and their spread about it is integrated out.
-            sizes = np.bincount(cells.piece)[cells.piece]
-            typical = np.full(len(groups["area"].labels), np.median(sizes), dtype=float)
-            sampled = cells.area[cells.of_record]
-            typical[: sampled.max() + 1] = np.bincount(sampled, sizes) / np.bincount(sampled)
-            count = np.maximum(np.bincount(area, self.left) / typical, 1)
-            count = count if self.finite else np.full(len(count), np.inf)
-            seen = len(cells.outcome.groups["cluster"].labels)
-            groups["cluster"] = Group(seen + area, pd.RangeIndex(seen + len(count)))
-            self.new_cluster_share, unknown = count**-0.5, np.sqrt(1 - 1 / count)[area]
+        own, weight = np.full(len(matrix), float("cluster" in groups)), np.zeros(len(matrix))
+        others = cells.clusters_among(np.bincount(area, self.left if self.finite else np.inf + own))
+        if "cluster" in cells.columns and "cluster" not in groups:
+            groups["cluster"] = cells.outcome.groups["cluster"]._replace(codes=0 * area)  # Unused.
+        elif CLUSTER_WEIGHT in cells.outcome.names:
+            (listed, labels), codes = groups["cluster"], cells.outcome.groups["cluster"].codes
+            sizes = cells.sum(cells.weight)
+            sums = np.bincount(codes, sizes * cells.outcome.matrix[:, -1], len(labels))
+            weight = (sums / np.bincount(codes, sizes, len(labels)).clip(1e-300))[listed]
         if CLUSTER_WEIGHT in cells.outcome.names:
             matrix = np.column_stack([matrix, weight])
-        return [
-            replace(own, matrix=matrix, groups=groups, unknown=unknown)
-            for own in self.sample.predictors
-        ]
+        rows = {"matrix": matrix, "groups": groups, "own": own, "others": others[area]}
+        return [replace(predictor, **rows) for predictor in self.sample.predictors]
 
     def _extended(self, draws: Values, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """The draws, with effects for the areas and levels that the sample lacks."""
@@ -139,7 +126,7 @@ class Poststratified:
                     if CLUSTER_WEIGHT in predictor.names:  # A new cluster's weight is unknown too.
                         sd = np.hypot(sd, draws[f"{predictor.prefix}coefficients"][:, -1:])
                         values[sd_name(name, predictor.prefix)] = sd[:, 0]
-                    sd = sd * self.new_cluster_share
+                    extend(f"{predictor.prefix}other_clusters", len(self.domains.every_area), 0, 1 + 0 * sd)
                 elif name == "area" and predictor.field and len(own.labels) > len(self.units.areas):
                     field = Field(self.model.neighbours, own.labels[len(self.units.areas) :])
                     mean, sd = field.parts(
@@ -207,7 +194,7 @@ class Poststratified:
         shares = np.concatenate(each(work, list(zip(parts, rng.spawn(len(parts)), strict=True))))
         if calibrates and np.mean(stuck) > 0.01:
             warn(
-                f"In {np.mean(stuck):.0%} of the draws, no nonrespondents could make this population "
+                f"In {np.mean(stuck):.0%} of draws, no nonrespondents could make this population "
                 "match the known overall proportion. Check that both describe the same people.",
                 DataWarning,
             )

@@ -25,9 +25,9 @@ from nonignorable.models.parts.spatial import Field
 from nonignorable.models.parts.terms import Group
 from nonignorable.models.priors import Prior
 
-NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
-NODE_WEIGHTS = NODE_WEIGHTS / NODE_WEIGHTS.sum()
-"""A rule for the mean over a standard normal effect."""
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_CLUSTERS = np.array([[1, *0 * _NODES], [0, *_NODES], [0, *_WEIGHTS / _WEIGHTS.sum()]])
+"""For a row's own cluster and then for others: which it is, a normal node, and that node's weight."""
 
 
 def expit(odds: Any) -> Any:
@@ -71,9 +71,9 @@ class Predictor:
         The spatial field, if the areas have neighbours.
     whole
         If the rows are the areas: a name for their log odds, which then stand in for the effects.
-    unknown
-        By row, the share of the clusters' sd that its cluster's effect leaves out. By default the
-        effect is set aside, and all of the sd is unknown.
+    own, others
+        With clusters, by row: the share of the people it stands for who are in its own cluster, and
+        the number of other clusters in its area, which may be infinite.
     """
 
     matrix: np.ndarray
@@ -82,7 +82,8 @@ class Predictor:
     prefix: str = ""
     field: Field | None = None
     whole: str | None = None
-    unknown: np.ndarray | None = None
+    own: Any = None
+    others: Any = None
 
     def effect(self, group: str) -> str:
         """The name of a group's effects."""
@@ -91,7 +92,8 @@ class Predictor:
     def take(self, rows: Any) -> "Predictor":
         """The predictor of some of the rows."""
         groups = {name: Group(own.codes[rows], own.labels) for name, own in self.groups.items()}
-        return replace(self, matrix=self.matrix[rows], groups=groups)
+        own, others = (v if v is None else v[rows] for v in (self.own, self.others))
+        return replace(self, matrix=self.matrix[rows], groups=groups, own=own, others=others)
 
     def coords(self) -> dict[str, Any]:
         """The labels along each dimension of the variables."""
@@ -132,15 +134,24 @@ class Predictor:
                 odds = odds + values[self.effect(name)][..., self.codes(values, name)]
         return odds
 
-    def in_any_cluster(self, values: Any) -> tuple[np.ndarray, Any]:
-        """Weights, and log odds along a new first axis, for the mean over all possible clusters."""
-        odds = self.log_odds(values, without="cluster" if self.unknown is None else None)[None]
-        shape = (-1, *[1] * (odds.ndim - 1))
-        if "cluster" not in self.groups or not (self.unknown is None or self.unknown.any()):
-            return np.ones(1).reshape(shape), odds
-        sd = values[sd_name("cluster", self.prefix)][..., None]
-        sd = sd if self.unknown is None else sd * self.unknown
-        return NODE_WEIGHTS.reshape(shape), odds + sd * NODES.reshape(shape)
+    def over_clusters(self, values: Any) -> tuple[Any, Any]:
+        """Weights and log odds, along a new first axis, for a mean over the people of each row.
+
+        Some are in the row's own cluster. The mean effect of the area's other clusters is a
+        variable, standardised, and their spread about it is integrated out.
+        """
+        if "cluster" not in self.groups or not (isinstance(values, pm.Model) or (self.own < 1).any()):
+            odds = self.log_odds(values)[None]
+            return np.ones([1] * odds.ndim), odds
+        odds = self.log_odds(values, without="cluster")
+        is_own, node, weight = _CLUSTERS.reshape(3, -1, *[1] * odds.ndim)
+        own = self._held(values, "share_in_cluster", self.own)
+        common = self._held(values, "share_in_mean", 1 / self.others)
+        mean = values[f"{self.prefix}other_clusters"][..., self.codes(values, "area")]
+        spread = np.sqrt(common) * mean + np.sqrt(1 - common) * node
+        other = values[sd_name("cluster", self.prefix)][..., None] * spread
+        effect = values[self.effect("cluster")][..., self.codes(values, "cluster")]
+        return is_own * own + weight * (1 - own), odds + is_own * effect + (1 - is_own) * other
 
     def pilot(self, successes: np.ndarray, trials: np.ndarray) -> Pilot:
         """A rough fit to counts by row."""
@@ -175,6 +186,8 @@ class Predictor:
                 self.effect(group), mean, sd, dims=group, default_transform=transform
             )
             effects.append(Effect(effect, codes, len(labels), alone))
+        if "cluster" in self.groups:
+            pm.Normal(f"{self.prefix}other_clusters", dims="area")
         attach(anchor(fixed, effects, pilot, self.field))
         return self.log_odds(model)
 
@@ -189,6 +202,8 @@ class Predictor:
                 centre, sd = self.field.parts(field, sd, values["spatial_share"][:, None])
                 mean = mean + centre
             drawn[self.effect(group)] = rng.normal(mean, sd, (len(sd), len(own.labels)))
+        if "cluster" in self.groups:
+            drawn[f"{self.prefix}other_clusters"] = rng.normal(size=drawn[self.effect("area")].shape)
         return drawn
 
     def given_others(self, posterior: xr.Dataset, effect: np.ndarray) -> tuple[Any, Any]:

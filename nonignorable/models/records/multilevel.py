@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from nonignorable.data.design import usable
 from nonignorable.data import access
 from nonignorable.data.neighbours import Neighbours
 from nonignorable.data.units import Units
@@ -41,9 +42,9 @@ class Multilevel(Shifted, Model):
 
     There is a cluster effect if the records name clusters, and a period effect if they name
     periods. Weights enter as a pseudo-likelihood, scaled to the effective sample size (Pfeffermann
-    and others, 1998). ``p`` is the chance of being positive, in a cluster taken at random, averaged
-    over an area's sampled people with their weights. `predict_mean` averages it over a population.
-    The model is ours, built on multilevel regression and poststratification.
+    and others, 1998). ``p`` is the chance of being positive, averaged over an area's sampled people
+    with their weights, and over its clusters, sampled or not. `predict_mean` averages it over a
+    population. The model is ours, built on multilevel regression and poststratification.
 
     Parameters
     ----------
@@ -83,7 +84,6 @@ class Multilevel(Shifted, Model):
     )
 
     _reads, _scored_as = Units, "outcomes"
-    _uses = ("weight", "cluster", "followed_up")
 
     def __post_init__(self) -> None:
         notes.check_options(self)
@@ -100,6 +100,12 @@ class Multilevel(Shifted, Model):
             return priors
         response = predictor.default_priors(2.5, groups, "response_")
         return priors | response | shifts.default_priors(self.shift)
+
+    def prepare(self, data: Any) -> Units:
+        if not isinstance(data, Units):
+            return super().prepare(data)
+        strata = ["stratum"] * notes.has_strata(self.formula, data)
+        return usable(data, "Multilevel", ["weight", "cluster", "followed_up", *strata])
 
     def build(self, data: Any) -> pm.Model:
         sample = sample_of(self, self.prepare(data))
@@ -164,7 +170,7 @@ class Multilevel(Shifted, Model):
         drawn = draw_given(sample.total, draw, len(sample.cells), rng)
         data, share = sample.survey(units, drawn, rng)
         truth = truth_of(self, units, drawn, *sample.predictors, rng=rng)
-        return Simulation(data, truth.assign(p_sample=("area", share)))
+        return Simulation(data, truth.assign(p_sample=("area", share)).drop_vars("p_population", errors="ignore"))
 
     def _fitting(self, data: Any) -> Fitting:
         total = sample_of(self, data).total

@@ -1,7 +1,7 @@
 """A sample as `Multilevel` sees it: what the shift applies to, and what follows from the draws."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -57,20 +57,34 @@ class Sample:
         return self.cells.counts(self.cells.y == 1, self.cells.late & (self.shifted != "nobody"))
 
     def mixture(self, values: Any, *predictors: Predictor) -> Mixture:
-        """By row of the predictors, the chance of being positive in a cluster taken at random."""
+        """By row of the predictors, the chance that one of its people is positive."""
         outcome, *response = predictors or self.predictors
-        weights, odds = outcome.in_any_cluster(values)
+        weights, odds = outcome.over_clusters(values)
         rate: Any = float(self.shifted == "nobody")
         if response:
-            rate = (weights * expit(response[0].in_any_cluster(values)[1])).sum(axis=0)
+            rate = (weights * expit(response[0].over_clusters(values)[1])).sum(axis=0)
         return Mixture(rate * (weights * expit(odds)).sum(axis=0), (1 - rate) * weights, odds)
 
     def p(self, values: Any, mixture: Mixture) -> Any:
         """Each area's proportion."""
+        return self.cells.mean(self._chances(values, mixture))
+
+    def _chances(self, values: Any, mixture: Mixture) -> Any:
         if self.shifted == "nobody":
-            return self.cells.mean(mixture.seen)
-        area = self.cells.outcome.codes(values, "area")
-        return self.cells.mean(mixture.at(values["area_shift"][..., area]))
+            return mixture.seen
+        return mixture.at(values["area_shift"][..., self.cells.outcome.codes(values, "area")])
+
+    def _unsampled_positives(self, draws: Values, rng: np.random.Generator) -> np.ndarray:
+        """By draw and area, among the people whom the weights count but who were not sampled."""
+        cells, people, parts = self.cells, self.cells.unsampled, []
+        assert people is not None
+        outside = [replace(own, own=np.zeros(len(cells))) for own in self.predictors]
+        for part in pieces(len(draws["p"]), len(cells), _AT_ONCE):
+            values = some(draws, part)
+            parts.append(cells.by_area(people * self._chances(values, self.mixture(values, *outside))))
+        size = cells.by_area(people)
+        whole, chance = np.ceil(size), np.concatenate(parts) / np.where(size > 0, size, 1)
+        return rng.binomial(whole.astype(np.int64), chance.clip(0, 1)) * size / np.maximum(whole, 1)
 
     def mixtures(self, draws: Values) -> Iterator[Mixture]:
         """Each area's p in turn, with its cells and clusters along the first axis."""
@@ -92,7 +106,7 @@ class Sample:
         return odds
 
     def derive(self, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
-        """The share of positives among everyone sampled, unweighted, and the unscaled slopes."""
+        """The shares of positives in the sample and in the population, and the unscaled slopes."""
         cells, draws = self.cells, flatten(posterior)
         unknown = cells.sum(np.isnan(cells.y)).astype(np.int64)
         rows, total = np.flatnonzero(unknown), np.zeros(draws["p"].shape)
@@ -104,6 +118,9 @@ class Sample:
             total[part, areas] = np.add.reduceat(hidden, starts, axis=1)
         known, size = (cells.by_area(cells.sum(v)) for v in (cells.y == 1, np.ones(len(cells.y))))
         derived = {"p_sample": (known + total) / size}
+        if cells.unsampled is not None:
+            others = self._unsampled_positives(draws, rng)
+            derived["p_population"] = (known + total + others) / cells.area_weight
         if cells.outcome.names:
             derived["slopes"] = draws["coefficients"] / cells.scales
         return labelled(derived, {"slopes": "covariate"}, posterior.sizes["chain"])

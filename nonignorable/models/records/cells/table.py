@@ -48,6 +48,8 @@ class Cells:
         The formula's groups that are the area, cluster or period, with the name of that role.
     of_record
         Each record's cell.
+    unsampled
+        By cell, the people whom it stands for but who were not sampled, if the weights tell that.
     share
         Each cell's share of the weight of its area.
     """
@@ -88,8 +90,15 @@ class Cells:
             names.append(CLUSTER_WEIGHT)
         groups = {name: Group(g.codes[self.firsts], g.labels) for name, g in groups.items()}
         field = None if neighbours is None else Field(neighbours, units.areas)
-        self.outcome = Predictor(matrix, names, groups, field=field)
-        self.response = Predictor(matrix, names, groups, "response_")
+        # Weights that count people say how many of them were not sampled.
+        people = self.weight.min() >= 1 and self.weight.max() > 1
+        self.unsampled = self.sum(self.weight - 1) if people else None
+        own, rest = np.zeros(len(self)), np.full(len(units.areas), np.inf)
+        if self.unsampled is not None:
+            own, rest = 1 - self.unsampled / self.sum(self.weight), self.by_area(self.unsampled)
+        clusters = {"own": own, "others": self.clusters_among(rest)[self.area]}
+        self.outcome = Predictor(matrix, names, groups, "", field, None, **clusters)
+        self.response = Predictor(matrix, names, groups, "response_", None, None, **clusters)
 
     def __len__(self) -> int:
         return len(self.firsts)
@@ -97,6 +106,16 @@ class Cells:
     def sum(self, by_record: np.ndarray) -> np.ndarray:
         """Add up records by cell."""
         return np.bincount(self.of_record, by_record, len(self))
+
+    def clusters_among(self, people: np.ndarray) -> np.ndarray:
+        """By area, how many clusters these people fill, if they are as large as the sampled ones.
+
+        Any areas beyond the sample's have clusters of the median size.
+        """
+        sizes, area = np.bincount(self.piece)[self.piece], self.area[self.of_record]
+        typical = np.full(len(people), np.median(sizes), dtype=float)
+        typical[: area.max() + 1] = np.bincount(area, sizes) / np.bincount(area)
+        return np.maximum(people / typical, 1)
 
     def counts(self, success: np.ndarray, among: Any = True) -> tuple[np.ndarray, np.ndarray]:
         """Weighted successes and trials by cell.
