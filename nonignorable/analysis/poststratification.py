@@ -126,7 +126,12 @@ class Poststratified:
                     if CLUSTER_WEIGHT in predictor.names:  # A new cluster's weight is unknown too.
                         sd = np.hypot(sd, draws[f"{predictor.prefix}coefficients"][:, -1:])
                         values[sd_name(name, predictor.prefix)] = sd[:, 0]
-                    extend(f"{predictor.prefix}other_clusters", len(self.domains.every_area), 0, 1 + 0 * sd)
+                    extend(
+                        f"{predictor.prefix}other_clusters",
+                        len(self.domains.every_area),
+                        0,
+                        1 + 0 * sd,
+                    )
                 elif name == "area" and predictor.field and len(own.labels) > len(self.units.areas):
                     field = Field(self.model.neighbours, own.labels[len(self.units.areas) :])
                     mean, sd = field.parts(
@@ -194,7 +199,7 @@ class Poststratified:
         shares = np.concatenate(each(work, list(zip(parts, rng.spawn(len(parts)), strict=True))))
         if calibrates and np.mean(stuck) > 0.01:
             warn(
-                f"In {np.mean(stuck):.0%} of draws, no nonrespondents could make this population "
+                f"In {np.mean(stuck):.0%} of draws, no shift could make the table "
                 "match the known overall proportion. Check that both describe the same people.",
                 DataWarning,
             )

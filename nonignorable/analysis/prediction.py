@@ -10,6 +10,7 @@ import pandas as pd
 from nonignorable.analysis import _finite
 from nonignorable.analysis.by_area import check_fit
 from nonignorable.analysis.population import Area, Population
+from nonignorable.analysis.poststratification import poststratify
 from nonignorable.common.arguments import check_prob, finite_numbers, whole_number
 from nonignorable.common.threads import each, pieces, using_cores
 from nonignorable.data.units import Units
@@ -17,8 +18,10 @@ from nonignorable.inference.diagnostics import warn_if_failed
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
+from nonignorable.models.parts.draws import some
 from nonignorable.models.records.continuous import transform
 from nonignorable.models.records.continuous.kernel_density import Errors
+from nonignorable.models.records.multilevel import Multilevel
 from nonignorable.models.records.unit_model import UnitModel, flatten
 
 type Statistic = Callable[[Area, np.ndarray, np.ndarray, Errors, np.random.Generator], np.ndarray]
@@ -117,7 +120,19 @@ def predict_mean(
     """Predict the outcome's mean, on its own scale, in each area or domain.
 
     The arguments and the result are those of `predict_quantiles`, without the probabilities.
+
+    For a fit of `Multilevel` this is poststratification, and the mean is the share of positives.
+    The population has the formula's columns, any period, and the clusters if they are known. Counts
+    that are not all whole are taken for weights. The column ``unsampled_levels`` marks domains with
+    people in a level of a ``(1|group)`` that was not sampled. If the model has `overall`, the
+    shift is moved in each draw so that this population matches it.
     """
+    check_fit(fit)
+    if isinstance(fit.model, Multilevel):
+        kept, rng = _draws(fit, draws, seed, cores)
+        prob = interval_prob(prob, level)
+        with using_cores(cores):
+            return poststratify(fit, population, () if by is None else by, count, kept, prob, rng)
     job = _Prediction(fit, population, by, count, interval_prob(prob, level), draws, seed, cores)
     power = job.layout.power
 
@@ -193,6 +208,20 @@ def interval_prob(prob: float, level: float) -> float:
     return prob if level == 0.95 else level
 
 
+def _draws(
+    fit: Fit, most: int | None, seed: int | None, cores: int | None
+) -> tuple[dict[str, np.ndarray], np.random.Generator]:
+    """Evenly spaced draws, and a stream apart from those that made them."""
+    for name, value, least in (("draws", most, 2), ("seed", seed, 0), ("cores", cores, 1)):
+        if value is not None:
+            whole_number(name, value, least)
+    posterior = all_draws(fit.idata)
+    total = posterior.sizes["chain"] * posterior.sizes["draw"]
+    size = min(most or total, total)
+    rng = np.random.default_rng([fit.settings["seed"] if seed is None else seed, 1])
+    return some(flatten(posterior), np.arange(size) * total // size), rng
+
+
 def _domain_sums(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     return np.column_stack([part.sum(axis=1) for part in np.split(values, bounds[1:-1], axis=1)])
 
@@ -217,20 +246,13 @@ class _Prediction:
                 f"{type(fit.model).__name__} does not model a continuous outcome. Fit "
                 "SplineSelection or RobustPropensity to unit records."
             )
-        for name, value, least in (("draws", draws, 2), ("seed", seed, 0), ("cores", cores, 1)):
-            if value is not None:
-                whole_number(name, value, least)
+        self.draws, self.rng = _draws(fit, draws, seed, cores)
         self.fit, self.model, self.units = fit, fit.model, fit.data
         self.prob, self.cores = prob, cores
-        self.seed = fit.settings["seed"] if seed is None else seed
         self.layout = self.model._setup(self.units).layout
         by = () if by is None else by
         self.population = Population(population, self.units, self.layout.outcome, by, count)
-        self.draws = flatten(all_draws(fit.idata))
         self.count = len(self.draws["coefficient"])
-        if draws is not None and draws < self.count:
-            picks = np.arange(draws) * self.count // draws
-            self.draws, self.count = {name: v[picks] for name, v in self.draws.items()}, draws
 
     def on_own_scale(self, values: np.ndarray, area: Area) -> np.ndarray:
         """Undo the transformation, giving back exactly any value that was observed."""
@@ -262,7 +284,6 @@ class _Prediction:
     ) -> pd.DataFrame:
         """Draw the statistic everywhere, and summarise it beside the direct estimate."""
         population, units, areas = self.population, self.units, self.population.areas()
-        each_domain = max(map(len, targets.values()), default=1)
 
         def work(job: tuple[Area, np.random.Generator]) -> pd.DataFrame:
             (area, rng), parts = job, []
@@ -281,28 +302,11 @@ class _Prediction:
 
         with using_cores(self.cores):
             source = self.model._errors(units, self.draws)
-            streams = np.random.default_rng([self.seed, 1]).spawn(len(areas))
+            streams = self.rng.spawn(len(areas))
             summary = pd.concat(
                 each(work, list(zip(areas, streams, strict=True))), ignore_index=True
             )
 
-        members = population.members()
-        respondents = [own[units.responded[own]] for own in members]
-        weight = np.ones(len(units)) if units.weight is None else units.weight
-        directs = np.full((len(members), each_domain), np.nan)
-        for at, own in enumerate(respondents):
-            if own.size:
-                directs[at] = direct(units.outcome[own], weight[own])
-        domain = np.repeat(np.arange(len(members)), each_domain)
-        sampled = np.array([len(own) for own in members])[domain]
-        labels = population.labels.iloc[domain].reset_index(drop=True)
-        labels = labels.assign(**{name: np.tile(v, len(members)) for name, v in targets.items()})
         warn_if_failed(self.fit.diagnostics)
-        return pd.concat([labels, summary], axis=1).assign(
-            direct=directs.ravel(),
-            responded=np.array([len(own) for own in respondents])[domain],
-            sampled=sampled,
-            population=population.size[domain],
-            unsampled=sampled == 0,
-            diagnostics_ok=self.fit.diagnostics.ok,
-        )
+        table = population.table(summary, direct, targets)
+        return table.assign(diagnostics_ok=self.fit.diagnostics.ok)

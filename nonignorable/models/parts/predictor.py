@@ -27,7 +27,7 @@ from nonignorable.models.priors import Prior
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _CLUSTERS = np.array([[1, *0 * _NODES], [0, *_NODES], [0, *_WEIGHTS / _WEIGHTS.sum()]])
-"""For a row's own cluster and then for others: which it is, a normal node, and that node's weight."""
+"""For a row's own cluster and then for others: which it is, a normal node, and its weight."""
 
 
 def expit(odds: Any) -> Any:
@@ -140,7 +140,9 @@ class Predictor:
         Some are in the row's own cluster. The mean effect of the area's other clusters is a
         variable, standardised, and their spread about it is integrated out.
         """
-        if "cluster" not in self.groups or not (isinstance(values, pm.Model) or (self.own < 1).any()):
+        if "cluster" not in self.groups or not (
+            isinstance(values, pm.Model) or (self.own < 1).any()
+        ):
             odds = self.log_odds(values)[None]
             return np.ones([1] * odds.ndim), odds
         odds = self.log_odds(values, without="cluster")
@@ -203,7 +205,9 @@ class Predictor:
                 mean = mean + centre
             drawn[self.effect(group)] = rng.normal(mean, sd, (len(sd), len(own.labels)))
         if "cluster" in self.groups:
-            drawn[f"{self.prefix}other_clusters"] = rng.normal(size=drawn[self.effect("area")].shape)
+            drawn[f"{self.prefix}other_clusters"] = rng.normal(
+                size=drawn[self.effect("area")].shape
+            )
         return drawn
 
     def given_others(self, posterior: xr.Dataset, effect: np.ndarray) -> tuple[Any, Any]:

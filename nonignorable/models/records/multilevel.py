@@ -9,8 +9,8 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from nonignorable.data.design import usable
 from nonignorable.data import access
+from nonignorable.data.design import usable
 from nonignorable.data.neighbours import Neighbours
 from nonignorable.data.units import Units
 from nonignorable.models.base import Fitting, Model, Simulation, Values
@@ -170,7 +170,9 @@ class Multilevel(Shifted, Model):
         drawn = draw_given(sample.total, draw, len(sample.cells), rng)
         data, share = sample.survey(units, drawn, rng)
         truth = truth_of(self, units, drawn, *sample.predictors, rng=rng)
-        return Simulation(data, truth.assign(p_sample=("area", share)).drop_vars("p_population", errors="ignore"))
+        return Simulation(
+            data, truth.assign(p_sample=("area", share)).drop_vars("p_population", errors="ignore")
+        )
 
     def _fitting(self, data: Any) -> Fitting:
         total = sample_of(self, data).total

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from nonignorable.data import access
-from nonignorable.data.formula import check_formula
 from nonignorable.common.errors import listing
+from nonignorable.data import access
 from nonignorable.data.columns import label_list
 from nonignorable.data.design import crossing
+from nonignorable.data.formula import check_formula
 from nonignorable.data.units import Units
 from nonignorable.models.parts.terms import group, split_formula
 from nonignorable.models.records.cells.sample import IF_LEFT_OUT, Sample
@@ -38,7 +38,7 @@ def check_options(model: Any) -> None:
 
 
 def has_strata(formula: str, units: Units) -> bool:
-    """Whether the model has an effect for each stratum, through the areas or through its formula."""
+    """Whether the model has an effect for each stratum, through the areas or its formula."""
     if units.stratum is None:
         return False
     (ordinary, groups), column = split_formula(formula), access.options(units)["stratum"]
@@ -70,7 +70,10 @@ def notes(model: Any, units: Units, sample: Sample) -> list[str]:
         )
     if CLUSTER_WEIGHT in cells.outcome.names:
         found.append(f"An area's clusters differ in weight, so {CLUSTER_WEIGHT!r} is a covariate.")
-    if cells.unsampled is not None and (cells.by_area(cells.unsampled) < 0.9 * cells.area_weight).any():
+    if (
+        cells.unsampled is not None
+        and (cells.by_area(cells.unsampled) < 0.9 * cells.area_weight).any()
+    ):
         found.append(
             "By the weights, over a tenth of some areas was sampled. p is the chance behind an "
             "area's people; for the share among them, use p_population."

@@ -81,7 +81,9 @@ class Sample:
         outside = [replace(own, own=np.zeros(len(cells))) for own in self.predictors]
         for part in pieces(len(draws["p"]), len(cells), _AT_ONCE):
             values = some(draws, part)
-            parts.append(cells.by_area(people * self._chances(values, self.mixture(values, *outside))))
+            parts.append(
+                cells.by_area(people * self._chances(values, self.mixture(values, *outside)))
+            )
         size = cells.by_area(people)
         whole, chance = np.ceil(size), np.concatenate(parts) / np.where(size > 0, size, 1)
         return rng.binomial(whole.astype(np.int64), chance.clip(0, 1)) * size / np.maximum(whole, 1)
