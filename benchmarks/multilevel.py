@@ -132,7 +132,7 @@ def plain_pymc(records):
 
 
 def speed(given):
-    """Effective draws for each CPU second, once compiled: our whole fit, and the peer's sampling."""
+    """Effective draws for each CPU second, once compiled: our whole fit, the peer's sampling."""
     records, model = panel(), Multilevel(FORMULA, ignorable=True)
     names = ["intercept", "coefficients", "area_sd", *(f"{name}_sd" for name in GROUPS), "p"]
     units = ni.Units(records, area="state", outcome="y")
