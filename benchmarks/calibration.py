@@ -91,6 +91,13 @@ def islands() -> tuple[ni.Neighbours, ni.Estimates, ni.Counts]:
     )
 
 
+def clustered() -> ni.Units:
+    """Records with a covariate, a group, clusters, nonresponse, and weights that count people."""
+    at = np.arange(240)
+    table = {"area": at // 48, "psu": at // 12, "age": at % 3, "job": at // 3 % 4, "wt": 3.0}
+    return ni.Units(table | {"outcome": np.where(at % 5, 0, np.nan)}, weight="wt", cluster="psu")
+
+
 def calibrations() -> dict[str, tuple[ni.models.Model, Any]]:
     """Each model, as a rule under its default priors, with its design."""
     models, (near, estimates, counts) = ni.models, islands()
@@ -107,6 +114,7 @@ def calibrations() -> dict[str, tuple[ni.models.Model, Any]]:
         "unnormalised": (Unnormalised(), SPARSE_SIZES),
         "shift": (models.Shift(), SIZES),
         "shift-follow-up": (models.Shift("x"), followed_up()),
+        "multilevel": (models.Multilevel("age + (1|job)"), clustered()),
         "homogeneous-selection": (models.HomogeneousSelection(bins=WEIGHTS), RECORDS),
         "heterogeneous-selection": (models.HeterogeneousSelection(bins=WEIGHTS), RECORDS),
         "repeated": (models.Repeated("trend"), [[n] * 4 for n in (5, 20, 60, 200)]),

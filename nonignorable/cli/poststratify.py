@@ -3,7 +3,7 @@
 import json
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -54,8 +54,9 @@ def command(
     options = [f"{name}={json.dumps(value)}" for name, value in chosen.items()]
     model = make_model("multilevel", [*options, *(option or ())], prior, adjoining.graph(units))
     units = model.prepare(units)
-    how = {"encoding": source.encoding, "decimal": source.decimal}
-    population = read_frame(table, access.options(units)["area"], expected=by or [], **how)
+    how: dict[str, Any] = {"encoding": source.encoding, "decimal": source.decimal}
+    named = {"expected": by or [], "counts": [count] if count else []}
+    population = read_frame(table, access.options(units)["area"], **named, **how)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # They are given below.
         Poststratified(model, units, population, by or (), count)  # A mismatch shows now.
 

@@ -204,6 +204,14 @@ def table_without_totals(rows: Rows, counted: list[str], period: str | None = No
     return _dropping(rows, keys, exact, doubtful | table.large_and_named())
 
 
+def _in_whole_numbers(rows: Rows, count: str) -> Rows:
+    """Estimated counts and shares, scaled and rounded so that totals can be found among them."""
+    sizes = rows.numbers(count)
+    if not ((sizes >= 0).all() and (sizes % 1).any()):
+        return rows
+    return rows.part(rows.frame.assign(**{count: np.round(sizes * max(1e7 / sizes.max(), 1))}))
+
+
 def population_without_totals(rows: Rows, count: str | None, sample: pd.DataFrame) -> Kept:
     """Drop totals over areas, or over any other column, from a table of a population.
 
@@ -221,7 +229,7 @@ def population_without_totals(rows: Rows, count: str | None, sample: pd.DataFram
     called = np.any([_labelled(rows, key, _TOTAL) & ~known[key] for key in rows.area], axis=0)
     if count is None:
         return _dropping(rows, rows.area, called & ~called.all(), called & False, "")
-    table = _Table(rows, keys, [count], known)
+    table = _Table(_in_whole_numbers(rows, count), keys, [count], known)
     table.found.exact[:] |= called & ~called.all()
     table.by_label()
     table.margin(rows.area, trusting=True)

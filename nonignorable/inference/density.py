@@ -11,7 +11,7 @@ import xarray as xr
 from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph import graph_replace, rewrite_graph, vectorize_graph
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.rewriting.basic import in2out, node_rewriter, out2in
 
 from nonignorable.common.errors import listing
 from nonignorable.common.threads import EXCLUSIVE, pieces
@@ -36,6 +36,13 @@ def _softplus_by_ufuncs(_: Any, node: Any) -> list[Any]:
     return [(pt.maximum(x, 0) + pt.log1p(pt.exp(-pt.abs(x)))).astype(node.outputs[0].dtype)]
 
 
+@node_rewriter([pt.add])
+def _long_sum_in_two(_: Any, node: Any) -> list[Any] | None:
+    """NumPy takes at most 32 operands."""
+    terms = node.inputs
+    return [pt.add(*terms[:16]) + pt.add(*terms[16:])] if len(terms) > 30 else None
+
+
 def batched(inputs: list[Any], data: list[Any], outputs: list[Any]) -> Any:
     """Compile the outputs for a batch of each input."""
     batches = [pt.tensor(shape=(None, *value.type.shape), dtype=value.dtype) for value in inputs]
@@ -45,7 +52,9 @@ def batched(inputs: list[Any], data: list[Any], outputs: list[Any]) -> Any:
         pt.broadcast_to(new, (batches[0].shape[0], *new.shape)) if new.ndim == old.ndim else new
         for old, new in zip(outputs, vectorised, strict=True)
     ]
-    whole = rewrite_graph(whole, include=(), custom_rewrite=in2out(_softplus_by_ufuncs))
+    whole = rewrite_graph(
+        whole, include=(), custom_rewrite=out2in(_softplus_by_ufuncs, _long_sum_in_two)
+    )
     return interpreted(batches, data, whole)
 
 

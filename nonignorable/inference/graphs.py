@@ -119,6 +119,7 @@ def compile_once[F](
             _compiled.popitem(last=False)
         with np.errstate(all="ignore"):
             arrays = prepare(*map(_value, shared))
-    return function, [
+    copies: list[Any] = [
         v if isinstance(v, np.random.Generator) else np.array(v, order="C") for v in arrays
     ]
+    return function, copies

@@ -106,7 +106,7 @@ def test_a_known_total_is_matched_on_the_population_and_not_on_a_part():
     [
         (CELLS[CELLS["area"] != "C"], "nobody in 'C'"),
         (CELLS.drop(columns="job"), "In the population.*job"),
-        (CELLS.assign(N=-CELLS["N"]), "not a count"),
+        (CELLS.assign(N=-CELLS["N"]), "negative"),
     ],
 )
 def test_refusals(table, message):
