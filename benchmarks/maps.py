@@ -1,6 +1,6 @@
 """The figures in docs/maps.md. Both parts read real data from the folder NONIGNORABLE_DATA.
 
-python benchmarks/maps.py totals    benchmarking beside overall=, where the truth is known
+python benchmarks/maps.py totals    benchmarking, where the truth is known
 python benchmarks/maps.py page      the size of a report with maps of the US counties
 """
 
@@ -28,7 +28,6 @@ def totals(folder: Path) -> None:
         warnings.simplefilter("ignore", ni.EstimateWarning)  # Ignorable is far from the total.
         for name, fit in list(fits.items()):
             fits[f"{name}, benchmarked"] = ni.benchmark(fit, total, var="p_sample")
-    fits["Shift with overall="] = ni.fit(ni.models.Shift(overall=(total, 0.002)), counts, seed=1)
     for name, fit in fits.items():
         table = fit.summary("p_sample")
         error = np.sqrt(((table["mean"] - truth) ** 2).mean())
