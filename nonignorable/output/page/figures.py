@@ -85,5 +85,6 @@ def _with_a_palette(found: re.Match[bytes]) -> bytes:
     whole, small = base64.b64decode(found[0]), io.BytesIO()
     pixels = Pixels.open(io.BytesIO(whole)).convert("RGBA")
     flat = Pixels.alpha_composite(Pixels.new("RGBA", pixels.size, "white"), pixels).convert("RGB")
+    # Pillow's default method would merge the rare colours of the most extreme areas.
     flat.quantize(256, Pixels.Quantize.MAXCOVERAGE).save(small, "png")
     return base64.b64encode(min(whole, small.getvalue(), key=len))
