@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 from pytensor.compile import Mode
 
-from nonignorable.analysis.by_area import check_fit
+from nonignorable.analysis.by_area import check_fit, sample_sizes
 from nonignorable.analysis.priors import log_prior
 from nonignorable.common.arguments import whole_number
 from nonignorable.common.errors import EstimateWarning, listing, warn
@@ -45,7 +45,7 @@ def for_arviz(fit: Fit, *, prior_draws: int = 1000, seed: int | None = None) -> 
     The groups are ``prior``, ``prior_predictive``, ``posterior_predictive`` (the same areas,
     surveyed again) and ``log_prior`` (of each hyperparameter that was sampled). They come from
     ``fit.model.build(fit.data)``. Hyperparameters that were fixed, or estimated by empirical Bayes,
-    keep their values in the prior too.
+    keep their values in the prior too. Areas with no sample are left out of ``log_likelihood``.
 
     Parameters
     ----------
@@ -81,6 +81,10 @@ def for_arviz(fit: Fit, *, prior_draws: int = 1000, seed: int | None = None) -> 
     warn_if_failed(fit.diagnostics)
 
     tree = fit.idata.copy()
+    if "log_likelihood" in tree.children and "area" in tree["log_likelihood"].dims:
+        # az.loo cannot take the constant log likelihood of an area with no sample.
+        scored = tree["log_likelihood"].to_dataset()
+        tree["log_likelihood"] = scored.isel(area=sample_sizes(fit.data) > 0)
     options: dict[str, Any] = {"model": declared, "compile_kwargs": _INTERPRETED}
     with EXCLUSIVE, _quietly():
         before = pm.sample_prior_predictive(prior_draws, random_seed=rng, **options)

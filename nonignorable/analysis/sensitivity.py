@@ -81,8 +81,8 @@ def sensitivity(
         raise ValueError(unknown("variable", var, _VARIABLES))
     fit = _as_fit(data, formula, settings)
     posterior, areas = all_draws(fit.idata), fit.data.areas
-    if isinstance(fit.data, Estimates) and var != "p":
-        raise ValueError(f"Estimates give no {var}. Leave var out.")
+    if isinstance(fit.data, Estimates) and var != "p" and var not in posterior:
+        raise ValueError(f"This fit to estimates has no {var}. Leave var out.")
     if var != "p" and var not in posterior:
         raise ValueError("p_population needs population sizes: name their column with population=.")
     parts = [[part.at(shift) for shift in values] for part in _mixtures(fit)]
