@@ -1,8 +1,10 @@
 """Each area's estimate from its own respondents alone."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from nonignorable.classical.effective import as_counts
 from nonignorable.common.arguments import check_prob
@@ -23,7 +25,7 @@ def direct(data: Data | Estimates, *, prob: float = 0.95) -> pd.DataFrame:
     """The share of positives among each area's respondents, which ignores nonresponse.
 
     Records with a design give weighted shares, at the sizes of `effective_counts`. `Estimates`
-    are given back as they are, with normal intervals.
+    are given back as they are, with Student's intervals if their sample sizes are known.
 
     Returns
     -------
@@ -33,7 +35,9 @@ def direct(data: Data | Estimates, *, prob: float = 0.95) -> pd.DataFrame:
     """
     check_prob(prob)
     if isinstance(data, Estimates):
-        half, table = ndtri(0.5 + prob / 2) * data.se, data.to_frame()[["estimate", "se"]]
+        df: Any = np.inf if data.sample_size is None else data.sample_size - 1
+        df = df if data.df is None else data.df
+        half, table = stdtrit(df, 0.5 + prob / 2) * data.se, data.to_frame()[["estimate", "se"]]
         return table.assign(lower=data.estimate - half, upper=data.estimate + half)
     counts = access.exact(as_counts(data, "direct", follow_up=False))
     size = np.where(counts.responded > 0, counts.responded, np.nan)

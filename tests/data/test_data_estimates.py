@@ -80,3 +80,12 @@ def test_a_census_table_is_read_with_its_signs(tmp_path):
     np.testing.assert_array_equal(table.estimate, [92574, np.nan, 61198, np.nan, 58151])
     np.testing.assert_allclose(table.se, [1000, np.nan, 0, np.nan, np.nan], atol=0.1)
     assert any("'*****' was taken to mark an estimate with no" in note for note in table.notes)
+
+
+def test_direct_intervals_are_students_if_the_sample_sizes_are_known():
+    table = BASE | {"se": SE, "n": [2, 11, 0]}
+    for size, quantiles in ((None, [1.960, 1.960]), ("n", [12.706, 2.228])):
+        found = ni.direct(ni.Estimates(table, sample_size=size))[:2]
+        np.testing.assert_allclose(
+            (found["upper"] - found["estimate"]) / SE[:2], quantiles, atol=1e-3
+        )

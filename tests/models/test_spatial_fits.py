@@ -75,6 +75,6 @@ def test_an_areas_score_is_what_a_refit_without_it_predicts(scotland):
     sampled, size, cases = table.loc[area, ["sampled", "responded", "cases"]]
     chances = stats.binom.pmf(cases, size, expit(draws["respondent_log_odds"]))
     chances = chances * stats.binom.pmf(size, sampled, draws["response_rate"])
-    score = ni.loo(fit, refit=False).pointwise.iloc[area]
+    score = ni.loo(fit).pointwise.iloc[area]
     error = np.hypot(chances.std() / chances.mean() / np.sqrt(1000), score["mcse"])
     assert score["elpd"] == pytest.approx(np.log(chances.mean()), abs=4 * error)

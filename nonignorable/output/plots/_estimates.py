@@ -112,7 +112,7 @@ def shrinkage(
     if "direct" not in table:
         raise ValueError(f"{var!r} has no direct estimate to be shrunk from. Try var='p'.")
     errors = isinstance(fit.data, Estimates)
-    what, form = ("standard error", ".2g") if errors else ("respondents", ",")
+    what, form = ("standard error", ",.4g") if errors else ("respondents", ",")
     table = table.assign(size=_sizes(fit, period)).iloc[picked(table.index, areas)]
     table = table.sort_values("size", kind="stable", ascending=not errors, na_position="first")
     notes = [
