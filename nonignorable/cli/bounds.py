@@ -4,7 +4,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from nonignorable.cli.common import Input, Output, say, with_groups
+from nonignorable.cli.common import Output, say, with_groups
+from nonignorable.cli.source import Input
 
 
 def _limit(which: str) -> Any:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from nonignorable.common.errors import unknown
 from nonignorable.common.files import check_writable
@@ -22,8 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from nonignorable.data.boundaries import Boundaries
-    from nonignorable.data.counts import Counts
-    from nonignorable.data.units import Data, Units
+    from nonignorable.data.units import Data
     from nonignorable.inference.result import Fit
     from nonignorable.models.base import Model
 
@@ -32,8 +31,6 @@ DIAGNOSTICS_FAILED = 3
 
 _MAPPED = ("geojson", "gpkg")
 _WRITTEN = {"output", "save", "map_file"}
-_ERRORS = "se variance moe lower upper"
-_DESIGN = "weight probability stratum cluster fpc replicates replicate_method fay"
 
 # The library's advice names keywords, where here the user needs options.
 _AS_OPTIONS = {
@@ -123,13 +120,6 @@ def assignments(texts: list[str] | None, flag: str) -> dict[str, Any]:
     return values
 
 
-def _numbers(text: str | None, flag: str) -> list[float] | None:
-    try:
-        return None if text is None else [float(item) for item in text.split(",")]
-    except ValueError:
-        raise ValueError(f"{flag} takes numbers separated by commas, not {text!r}.") from None
-
-
 def pair(text: str | None, flag: str) -> Any:
     """One number, or a number and its sd."""
     if text is None:
@@ -143,143 +133,9 @@ def pair(text: str | None, flag: str) -> Any:
     return numbers if len(numbers) == 2 else numbers[0]
 
 
-def _column(what: str) -> Any:
+def column(what: str) -> Any:
+    """An option that names a column."""
     return Option(help=what, metavar="COLUMN")
-
-
-@dataclass(frozen=True)
-class Input:
-    """A file and the roles of its columns. Naming an outcome or an estimate says what rows are."""
-
-    file: Annotated[
-        Path, Argument(help="Counts, records or estimates; - for a pipe.", metavar="FILE")
-    ]
-    area: Annotated[list[str] | None, _column("Areas; repeat for two keys. Default: area.")] = None
-    sampled: Annotated[str, _column("Number sampled.")] = "sampled"
-    responded: Annotated[str, _column("Number who responded.")] = "responded"
-    positive: Annotated[str, _column("Number of positive respondents.")] = "positive"
-    nonresponded: Annotated[str | None, _column("Number who did not respond.")] = None
-    all_responded: Annotated[bool, Option("--all-responded", help="Everyone responded.")] = False
-    population: Annotated[str | None, _column("Population size.")] = None
-    period: Annotated[str | None, _column("Period of a repeated survey.")] = None
-    followed_up: Annotated[str | None, _column("Number followed up, or a unit's yes/no.")] = None
-    followed_up_positive: Annotated[str | None, _column("Positives among those.")] = None
-    keep_total: Annotated[bool, Option("--keep-total", help="Keep a row like a total.")] = False
-    outcome: Annotated[str | None, _column("Outcome, in a file of unit records.")] = None
-    weight: Annotated[str | None, _column("Survey weight of a unit.")] = None
-    probability: Annotated[str | None, _column("Selection probability of a unit.")] = None
-    stratum: Annotated[str | None, _column("Stratum of a unit.")] = None
-    cluster: Annotated[str | None, _column("Cluster of a unit.")] = None
-    fpc: Annotated[list[str] | None, _column("Population size or share; repeat by stage.")] = None
-    replicates: Annotated[list[str] | None, _column("Replicate weights, as in 'rep*'.")] = None
-    replicate_method: Annotated[
-        str | None, Option(help="jk1, jkn, brr, fay, bootstrap or successive.", metavar="NAME")
-    ] = None
-    replicate_scale: Annotated[
-        str | None, Option(help="One multiplier, or one each with commas.", metavar="LIST")
-    ] = None
-    fay: Annotated[float | None, Option(help="The factor of Fay's method.")] = None
-    positive_value: Annotated[str | None, Option(help="The outcome's positive value.")] = None
-    missing: Annotated[list[str] | None, Option(help="A code for a missing outcome.")] = None
-    missing_in: Annotated[
-        list[str] | None, Option(help="A code for a gap in a covariate.", metavar="COLUMN=CODE")
-    ] = None
-    estimate: Annotated[str | None, _column("Estimate, in a file of direct estimates.")] = None
-    se: Annotated[str | None, _column("Its standard error.")] = None
-    variance: Annotated[str | None, _column("Or its variance.")] = None
-    moe: Annotated[str | None, _column("Or its margin of error.")] = None
-    lower: Annotated[str | None, _column("Or its interval's lower end.")] = None
-    upper: Annotated[str | None, _column("Its interval's upper end.")] = None
-    error_prob: Annotated[float | None, Option(help="The margin's or interval's level.")] = None
-    response_rate: Annotated[str | None, _column("Share who responded, for an estimate.")] = None
-    sample_size: Annotated[str | None, _column("Respondents behind an estimate.")] = None
-    df: Annotated[str | None, _column("Degrees of freedom of its variance.")] = None
-    sheet: Annotated[str | None, Option(help="The workbook's sheet.", metavar="NAME")] = None
-    encoding: Annotated[str | None, Option(help="A code page, such as cp1251.")] = None
-    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,", metavar="MARK")] = None
-
-    def read(self) -> Any:
-        """The file as counts, units or estimates, whichever it holds."""
-        from nonignorable.data.reading import read_counts, read_estimates
-
-        if self.estimate is not None or any(getattr(self, name) for name in _ERRORS.split()):
-            others = "outcome nonresponded all_responded period followed_up followed_up_positive"
-            self._refuse(f"{others} {_DESIGN} positive_value missing", "is not for estimates")
-            names = f"{_ERRORS} response_rate sample_size df population keep_total"
-            return read_estimates(
-                self.file,
-                area=self.area or "area",
-                estimate=self.estimate or "estimate",
-                prob=self.error_prob,
-                missing=self._missing_by_column(),
-                **{name: getattr(self, name) for name in f"{names} sheet encoding decimal".split()},
-            )
-        self._refuse("error_prob response_rate sample_size df", "needs --estimate")
-        if self.outcome is not None:
-            return self.units()
-        self._refuse(f"{_DESIGN} replicate_scale positive_value missing", "needs --outcome")
-        names = "sampled positive nonresponded population period followed_up followed_up_positive"
-        names += " sheet encoding decimal"
-        if self.all_responded and (self.nonresponded or self.responded != "responded"):
-            raise ValueError("Give either --all-responded or a column of responses, not both.")
-        return read_counts(
-            self.file,
-            area=self.area or "area",
-            responded=None if self.all_responded else self.responded,
-            keep_total=self.keep_total,
-            missing=self._missing_by_column(),
-            **{name: getattr(self, name) for name in names.split()},
-        )
-
-    def counts(self, who: str, **how: bool) -> "Counts":
-        """The file as counts, tallying unit records by their design."""
-        from nonignorable.classical.effective import as_counts
-        from nonignorable.data.effective import EffectiveCounts
-
-        self._refuse(f"estimate {_ERRORS}", "is for estimates, and this command needs counts")
-        counts = as_counts(self.read(), who, **how)
-        if isinstance(counts, EffectiveCounts):
-            say(f"Note: {counts.notes[0]}")
-        return counts
-
-    def units(self) -> "Units":
-        """The file as unit records."""
-        from nonignorable.data.reading import read_units
-
-        if self.positive != "positive":
-            raise ValueError("--positive is for counts. Name a value with --positive-value.")
-        for_counts = "nonresponded all_responded population followed_up_positive"
-        self._refuse(for_counts, "is for counts")
-        self._refuse(f"estimate {_ERRORS}", "is for estimates, and this command needs records")
-        names = f"{_DESIGN} followed_up period keep_total sheet encoding decimal"
-        outcome, missing = self.outcome or "outcome", self._missing_by_column()
-        missing[outcome] = [*missing.get(outcome, ()), *(self.missing or ())]
-        units = read_units(
-            self.file,
-            area=self.area or "area",
-            outcome=outcome,
-            positive=self.positive_value,
-            missing=missing,
-            replicate_scale=_numbers(self.replicate_scale, "--replicate-scale"),
-            **{name: getattr(self, name) for name in names.split()},
-        )
-        if "counted as positive" in units.notes[-1]:
-            say(f"Note: {units.notes[-1]}")
-        return units
-
-    def _missing_by_column(self) -> dict[str, list[str]]:
-        codes: dict[str, list[str]] = {}
-        for text in self.missing_in or ():
-            column, equals, code = text.partition("=")
-            if not equals:
-                raise ValueError(f"--missing-in takes COLUMN=CODE, not {text!r}.")
-            codes.setdefault(column.strip(), []).append(code)
-        return codes
-
-    def _refuse(self, names: str, why: str) -> None:
-        for name in names.split():
-            if getattr(self, name):
-                raise ValueError(f"--{name.replace('_', '-')} {why}.")
 
 
 @dataclass(frozen=True)
@@ -340,12 +196,12 @@ def make_model(
 class Outlines:
     """The areas' boundaries."""
 
-    area: Annotated[list[str] | None, _column("Areas; repeat for two keys. Default: area.")] = None
+    area: Annotated[list[str] | None, column("Areas; repeat for two keys. Default: area.")] = None
     boundaries: Annotated[
         Path | None, Option(help="The areas' outlines: GeoJSON, shapefile or GeoPackage.")
     ] = None
     boundary_area: Annotated[
-        list[str] | None, _column("The labels in a boundary file. Default: as in the data.")
+        list[str] | None, column("The labels in a boundary file. Default: as in the data.")
     ] = None
 
     def outlines(self, path: Path | None = None, data: "Data | None" = None) -> "Boundaries | None":

@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
-from nonignorable.cli.common import Input, Output, Sampling, make_model, say, with_groups
+from nonignorable.cli.common import Output, Sampling, make_model, say, with_groups
 from nonignorable.cli.geography import Adjoining
+from nonignorable.cli.source import Input
 from nonignorable.common.errors import listing, unknown
 
 if TYPE_CHECKING:

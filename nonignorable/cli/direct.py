@@ -4,7 +4,8 @@ from typing import Annotated
 
 from typer import Option
 
-from nonignorable.cli.common import Input, Output, with_groups
+from nonignorable.cli.common import Output, with_groups
+from nonignorable.cli.source import Input
 
 
 @with_groups

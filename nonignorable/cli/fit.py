@@ -5,8 +5,9 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from nonignorable.cli.common import Input, Output, Sampling, assignments, make_model, with_groups
+from nonignorable.cli.common import Output, Sampling, assignments, make_model, with_groups
 from nonignorable.cli.geography import Adjoining, Benchmark, Picture
+from nonignorable.cli.source import Input
 from nonignorable.common.files import check_writable
 
 

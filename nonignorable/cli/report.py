@@ -5,8 +5,9 @@ from typing import Annotated
 
 from typer import Exit, Option
 
-from nonignorable.cli.common import DIAGNOSTICS_FAILED, Input, Sampling, pair, say, with_groups
+from nonignorable.cli.common import DIAGNOSTICS_FAILED, Sampling, pair, say, with_groups
 from nonignorable.cli.geography import Adjoining
+from nonignorable.cli.source import Input
 
 
 @with_groups

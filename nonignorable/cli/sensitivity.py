@@ -5,8 +5,9 @@ from typing import Annotated, Any, Literal
 
 from typer import Option
 
-from nonignorable.cli.common import Input, Output, Sampling, make_model, say, with_groups
+from nonignorable.cli.common import Output, Sampling, make_model, say, with_groups
 from nonignorable.cli.geography import Adjoining
+from nonignorable.cli.source import Input
 
 
 @with_groups
