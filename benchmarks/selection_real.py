@@ -1,4 +1,4 @@
-"""The selection models on real data, and the bias of binning in a large synthetic sample.
+"""The selection models on real data, and two checks of their bins and priors on synthetic data.
 
     python benchmarks/selection_real.py FOLDER
 
@@ -61,7 +61,7 @@ def schools(folder, replicates):
         {
             "HeS": ni.models.HeterogeneousSelection(population="schools"),
             "weighted direct": ni.weighted_direct,
-            "unweighted direct": ni.direct,
+            "unweighted direct": lambda units: ni.direct(units.counts()),
         },
         replicates=replicates,
         var="p_population",
@@ -88,11 +88,28 @@ def binning():
         )
 
 
+def doubt_in_the_correction():
+    """The posterior sd of log(a0 / a1) under each prior, and the sd of its estimate in fact."""
+    draw = partial(ni.studies.selection_sample, strength="high")
+
+    def correction(units):
+        frame = pd.DataFrame({"y": units.outcome, "w": units.weight})
+        return np.log(frame.groupby("y")["w"].mean()).diff().iloc[1]
+
+    repeated = [correction(draw(seed, areas=1).data) for seed in range(400)]
+    print(f"From one area's sample to the next, the correction has sd {np.std(repeated):.3f}")
+    model = ni.models.HeterogeneousSelection(bins=5, theta_prior="mle", midpoints=True)
+    draws = ni.fit(model, draw(1).data, seed=1).idata["posterior"]
+    sd = np.log(draws["a0"] / draws["a1"]).std(("chain", "draw")).mean()
+    print(f"Under the paper's prior, its posterior sd is {sd:.3f}")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--replicates", type=int, default=30)
     given = parser.parse_args()
     binning()
+    doubt_in_the_correction()
     nhis(given.folder)
     schools(given.folder, given.replicates)

@@ -22,7 +22,7 @@ from common import (
     read_input,
 )
 from matplotlib.figure import Figure
-from record import Cause, Computed
+from record import INPUT, Cause, Computed
 
 import nonignorable as ni
 
@@ -111,7 +111,7 @@ def ignorable(run: Replication) -> dict[str, Any]:
     counts = ni.Counts(domains().reset_index(), responded=None, population="population")
     share = ni.direct(counts)["estimate"]
     cv = np.sqrt((1 - share) / counts.positive)
-    run.record.compare("table_4_1", Computed(pd.DataFrame({"direct": share, "cv": cv})))
+    run.record.compare("table_4_1", Computed(pd.DataFrame({"direct": share, "cv": cv})), kind=INPUT)
 
     settings = {"draws": 1000 if run.quick else 5000}
     uniform = {"p_mean": 0.5, "p_concentration": 2, "response_mean": 0.5}
@@ -166,15 +166,17 @@ def consistency(run: Replication, pooled: Any) -> None:
 def nonignorable(run: Replication, units: Any, pooled: Any, synthetic: bool) -> None:
     """The rest of section 4.1."""
     tests, overall = ni.screen_weights(units), ni.screen_weights(units, by_area=False).iloc[0]
-    screened = tests[["probability_negative", "probability_positive"]]
-    screened = screened.assign(p_value=tests["chi_squared_p"])
+    means = tests[["probability_negative", "probability_positive"]]
+    p_values = tests["chi_squared_p"].to_frame("p_value")
     text = as_text(overall[["correlation", "correlation_p"]].to_dict())
     run.table("table_4_1", tests, synthetic)
-    for name, table in {"table_4_1": screened, "text": text}.items():
-        if synthetic:
-            run.record.cannot(name, NO_RECORDS, table)
-        else:
-            run.record.compare(name, Computed(table))
+    if synthetic:
+        run.record.cannot("table_4_1", NO_RECORDS, means.join(p_values))
+        run.record.cannot("text", NO_RECORDS, text)
+    else:
+        run.record.compare("table_4_1", Computed(means), kind=INPUT)
+        run.record.compare("table_4_1", Computed(p_values))
+        run.record.compare("text", Computed(text))
     if synthetic and run.quick:
         for number in range(2, 8):
             run.record.cannot(f"table_4_{number}", NO_RECORDS)

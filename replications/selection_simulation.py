@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from common import COLOURS, HERE, Replication, as_text
 from matplotlib.figure import Figure
-from record import Computed
+from record import OTHER_PRIOR, Computed
 from scipy.stats import gaussian_kde
 
 import nonignorable as ni
@@ -87,7 +87,7 @@ def averages(run: Replication, name: str, rows: pd.DataFrame) -> Computed:
     # A replicate's areas err together, but a few replicates may show too little spread by chance.
     by_replicate = rows.groupby([*keys, "replicate"])[SCORES].mean().groupby(keys).sem()
     ours = np.maximum(by_replicate, rows.groupby(keys)[SCORES].sem())
-    # The paper's average is over one draw of areas, whose sd it prints.
+    # The paper's average is over one draw of areas, whose printed sd gives its own error.
     printed = run.record.printed(name).loc[[" ".join(row) for row in values.index]]
     sds = printed[[f"{score}_sd" for score in SCORES]].fillna(0).to_numpy()
     areas = values.index.get_level_values("areas").astype(int).to_numpy()
@@ -154,8 +154,9 @@ def replicate(run: Replication, given: argparse.Namespace, rng: np.random.Genera
             run.table(overall, table.join(computed.error, rsuffix="_se"), synthetic=True)
             if design == "homogeneous":
                 plain = table.index.get_level_values("method") == "IS"
-                for part, note in ((table[plain], ""), (table[~plain], OUR_PRIOR)):
-                    run.record.compare(overall, Computed(part, computed.error), note=note)
+                run.record.compare(overall, Computed(table[plain], computed.error))
+                ours = Computed(table[~plain], computed.error)
+                run.record.compare(overall, ours, note=OUR_PRIOR, kind=OTHER_PRIOR)
         run.record.cannot(by_area, OWN_AREAS, areas)
         run.record.cannot(overall, NOT_RUN if design == "homogeneous" else NO_DESIGN, table, SCORES)
         run.record.cannot(overall, OWN_AREAS)

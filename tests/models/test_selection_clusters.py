@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from pytensor.compile import Mode
 from scipy import stats
 
 import nonignorable as ni
 
 Heterogeneous, Homogeneous = ni.models.HeterogeneousSelection, ni.models.HomogeneousSelection
 FIXED = {"q_mean": 0.4, "q_concentration": 8, "selection_mean": -3, "selection_concentration": 0.5}
-PLAIN = {"mode": "FAST_COMPILE"}
+PLAIN = {"mode": Mode(linker="py", optimizer="merge")}
 
 
 def exact(model, units):

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from pytensor.compile import Mode
 from scipy import stats
 
 import nonignorable as ni
@@ -17,7 +18,7 @@ FIXED = {
     "selection_concentration": 0.5,
     "theta_concentration": 6.0,
 }
-PLAIN = {"mode": "FAST_COMPILE"}
+PLAIN = {"mode": Mode(linker="py", optimizer="merge")}
 MODELS = {
     "heterogeneous": Heterogeneous(bins=3),
     "homogeneous": Homogeneous(bins=3),
