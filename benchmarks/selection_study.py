@@ -3,7 +3,7 @@
     python benchmarks/selection_study.py [--methods HeS HoS IS direct MLE HoS-MLE] [--varied]
 
 HeS and HoS have the library's defaults. MLE and HoS-MLE are the same models with the paper's prior
-and bins. `--varied` tries four readings of the paper's heterogeneous design, at high strength.
+and bins. `--varied` tries five readings of the paper's heterogeneous design, at high strength.
 The data are synthetic. A run that is stopped carries on from its folder.
 """
 
@@ -55,9 +55,9 @@ def methods():
     }
 
 
-def far_apart(seed):
-    """One link in all areas, but with weights whose scales span a factor of 1,000."""
-    made = ni.studies.selection_sample(seed, strength="high")
+def far_apart(seed, strength="high"):
+    """The paper's sample, with weights whose scales span a factor of 1,000."""
+    made = ni.studies.selection_sample(seed, strength=strength)
     area = np.arange(12).repeat(50)
     weight = made.data.weight * np.geomspace(1, 1000, 12)[area]
     records = {"area": area + 1, "outcome": made.data.outcome, "w": weight, "population": 1000}
@@ -67,11 +67,13 @@ def far_apart(seed):
 def scenarios(varied):
     draw = ni.studies.selection_sample
     if varied:
+        strengths = np.geomspace(0.49, 1, 12).tolist()
         return {
             "scales differ 10-fold": partial(draw, strength="high", heterogeneous=True),
             "scales differ 1000-fold": far_apart,
-            "strengths differ": partial(draw, strength=np.geomspace(0.49, 1, 12).tolist()),
+            "strengths differ": partial(draw, strength=strengths),
             "directions differ": partial(draw, strength=np.geomspace(0.7, 1 / 0.7, 12).tolist()),
+            "strengths and scales differ": partial(far_apart, strength=strengths),
         }
     return {
         name: partial(draw, strength=strength, areas=areas, heterogeneous=design == "heterogeneous")
@@ -90,6 +92,16 @@ def beside_the_paper(study):
         [f"printed_{name}" for name in ("absolute_bias", "rmse", "width", "coverage")],
     )
     return table.join(printed).drop(columns=["blank", "rmse_se"])
+
+
+def notices():
+    """How often a homogeneous fit's notes say that its assumption fails, by design."""
+    model = methods()["HoS"]
+    fixed = {"q_mean": 0.5, "q_concentration": 10, "selection_mean": 0}  # The note ignores them.
+    for name, draw in (scenarios(True) | {"homogeneous": ni.studies.selection_sample}).items():
+        fits = [ni.fit(model, draw(s).data, hyperparameters=fixed, seed=s) for s in range(50)]
+        said = sum(any("very differently" in note for note in fit.notes) for fit in fits)
+        print(f"{name}: noted in {said} of 50 samples")
 
 
 def verdicts(table):
@@ -135,6 +147,8 @@ def main():
     print(table.to_string(float_format="{:.4f}".format, na_rep=""))
     if "HeS" in given.methods and not given.varied:
         verdicts(table)
+    if "HoS" in given.methods and given.varied:
+        notices()
 
 
 if __name__ == "__main__":

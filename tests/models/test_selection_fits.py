@@ -308,6 +308,11 @@ def test_the_homogeneous_model_says_when_its_assumption_fails(sample):
         assert any("very differently" in n for n in exact(Homogeneous(), data).notes) == fails
 
 
+def test_the_homogeneous_model_says_when_only_the_link_differs_by_area():
+    data = ni.studies.selection_sample(1, strength=np.geomspace(0.7, 1 / 0.7, 12)).data
+    assert any("very differently" in note for note in exact(Homogeneous(), data).notes)
+
+
 def test_coarse_bins_are_noted_in_a_large_sample():
     units = ni.studies.selection_sample(1, strength="high", areas=1, sampled=5000, population=10**5)
     for bins, coarse in [(3, True), (30, False)]:

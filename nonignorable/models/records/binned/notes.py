@@ -10,7 +10,7 @@ from nonignorable.data.bins import Bins
 from nonignorable.data.columns import label_list
 from nonignorable.data.units import Units
 
-_MOST_SHARE_BETWEEN = 0.2
+_MOST_SHARE_BETWEEN = 0.1  # At 0.2 most samples pass in which the model covers only 70%.
 
 
 def on_missing(units: Units, bins: Bins, shift: Any) -> list[str]:
