@@ -44,6 +44,7 @@ WEIGHTS = (10, 15, 25, 40)
 REPLICATES = 200
 FEWER = {
     "shift-spatial": 50,
+    "multilevel": 100,
     **dict.fromkeys(
         ("expansion", "expansion-typical", "unnormalised", "shift-follow-up", "repeated"), 100
     ),
