@@ -11,7 +11,10 @@ imported on first use, so that work which needs no model never waits for PyMC.
 from importlib import import_module as _import_module
 from typing import Any as _Any
 
+from nonignorable.common.cache import ensure_folder as _ensure_folder
 from nonignorable.common.version import __version__
+
+_ensure_folder()
 
 _MODULES = {
     "datasets": "data.datasets",

@@ -147,7 +147,7 @@ class Poststratified:
         """Whether the shift can be moved to make this population match the known total."""
         if not self.sample.total:
             return False
-        cells, reason = self.sample.cells, "the shift is fixed" * (np.ptp(draws["shift"]) == 0)
+        cells, reason = self.sample.cells, "" if np.ptp(draws["shift"]) else "the shift is fixed"
         kinds = [own for name, own in cells.columns.items() if name != "cluster"]
         for columns in [*kinds, *([name] for name in cells.x.design.columns)]:
             sampled = Group.of(self.domains.sample, columns).labels

@@ -48,7 +48,7 @@ def has_strata(formula: str, units: Units) -> bool:
 
 def notes(model: Any, units: Units, sample: Sample) -> list[str]:
     """All but the note on where the shift came from."""
-    cells, found = sample.cells, list(sample.x.design.notes)
+    cells, found = sample.cells, list(sample.cells.x.design.notes)
     if sample.shifted == "nobody" and not model.ignorable:
         found.append(f"Every record has an outcome, so the shift plays no part.{IF_LEFT_OUT}")
     if sample.shifted == "everyone":
@@ -90,4 +90,4 @@ def notes(model: Any, units: Units, sample: Sample) -> list[str]:
             f"Nobody responded in {names}: the estimates there are the model's predictions."
         )
     crossed = crossing(units) if "cluster" in cells.columns else []
-    return [*found, *crossed, *getattr(cells.x.design, "notes", ())]
+    return [*found, *crossed]
