@@ -204,7 +204,7 @@ def observe(name: str, among: str, counts: tuple[np.ndarray, np.ndarray], log_od
 
 
 def _scaled_binomial(trials: Any, log_odds: Any, size: Any) -> Any:
-    whole = pt.maximum(pt.round(trials), 1)
+    whole = pt.maximum(pt.round(trials), 1).astype("int64")
     return pm.Binomial.dist(whole, logit_p=log_odds, size=size) * (trials / whole)
 
 
