@@ -2,6 +2,8 @@
 
     NONIGNORABLE_DATA=folder python benchmarks/percentiles_nhanes.py
 
+Model 6 is not the paper's, but this library's default recipe.
+
 The data are the National Center for Health Statistics', through the CRAN package NHANES. Masked
 sampling units stand in for counties, and their populations are made from the survey weights.
 """
@@ -9,6 +11,7 @@ sampling units stand in for counties, and their populations are made from the su
 import argparse
 import os
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +20,7 @@ import pandas as pd
 import nonignorable as ni
 
 AREA = ["stratum", "psu"]
+CROSSED = "(hinge(age, 8) + hinge(age, 13)) * race * sex"
 OUTCOME = "hinge(age, 8) + hinge(age, 13) + race * sex"
 RESPONSE = "age + race * sex"
 
@@ -37,13 +41,14 @@ def tables() -> tuple[ni.Units, pd.DataFrame]:
 
 
 def models() -> dict[int, ni.models.Model]:
-    robust, spline = ni.models.RobustPropensity, ni.models.SplineSelection
+    robust, spline = partial(ni.models.RobustPropensity, recipe="paper"), ni.models.SplineSelection
     return {
-        1: spline(OUTCOME, transform="log", weighted=False),
-        2: spline(OUTCOME, transform="log"),
+        1: spline(CROSSED, transform="log", weighted=False),
+        2: spline(CROSSED, transform="log"),
         3: robust(OUTCOME, RESPONSE, "log", weighted=False, link="logistic"),
         4: robust(OUTCOME, RESPONSE, "log", weighted=False),
         5: robust(OUTCOME, RESPONSE, "log"),
+        6: robust(OUTCOME, RESPONSE, "log", recipe="hierarchical"),
     }
 
 

@@ -22,6 +22,8 @@ PAPER_DRAWS = 1000
 SUMMARIES = ["mean", "sd", "lower", "upper"]
 AGE_GROUPS = ["2-4", "5-9", "10-14", "15-19"]
 CODES = {"race": ["black", "other"], "sex": ["female", "male"], "age": range(2, 20)}
+# Section 3 crosses race by sex with each spline term, for twelve coefficients. Section 4 has six.
+CROSSED = "(hinge(age, 8) + hinge(age, 13)) * race * sex"
 OUTCOME = "hinge(age, 8) + hinge(age, 13) + race * sex"
 # The printed sds of all four slopes are near 0.03, as they would not be for years and 0/1 codes.
 RESPONSE = "scale(age) + scale(1 * (race == 'other')) * scale(1 * (sex == 'male'))"
@@ -44,8 +46,8 @@ def robust(weight_on_nine: float = 0.5, **options: Any) -> Any:
 
 def models() -> dict[int, Any]:
     return {
-        1: ni.models.SplineSelection(OUTCOME, transform="log", weighted=False),
-        2: ni.models.SplineSelection(OUTCOME, transform="log"),
+        1: ni.models.SplineSelection(CROSSED, transform="log", weighted=False),
+        2: ni.models.SplineSelection(CROSSED, transform="log"),
         3: robust(weighted=False, link="logistic"),
         4: robust(weighted=False),
         5: robust(),

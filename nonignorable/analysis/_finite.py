@@ -1,7 +1,7 @@
 """Order statistics, totals and counts of a finite population, drawn without building it.
 
 A domain holds known values (the sample's) and cells. A cell's units are independent draws of its
-mean plus a residual. Each kernel covers the domains of one area, for several posterior draws.
+mean plus its spread times an error. Each kernel covers the domains of one area, for several draws.
 """
 
 import numpy as np
@@ -41,6 +41,7 @@ def order_statistics(
     known: np.ndarray,
     unit_bounds: np.ndarray,
     means: np.ndarray,
+    spreads: np.ndarray,
     counts: np.ndarray,
     cell_bounds: np.ndarray,
     errors: Errors,
@@ -56,18 +57,20 @@ def order_statistics(
     knots, cdf = errors.knots, errors.cdf
     drawn = np.empty((len(means), ranks.shape[0], ranks.shape[1]))
     above, inside, lower = counts.copy(), counts.copy(), counts.copy()
-    active = np.zeros(len(counts), np.int64)
+    active, own = np.zeros(len(counts), np.int64), np.zeros(len(counts))
     at_low, at_high, at_cut = np.zeros(len(counts)), np.zeros(len(counts)), np.zeros(len(counts))
     for draw in range(len(means)):
         start, stop, scale = errors.start[draw], errors.stop[draw], errors.scale[draw]
         values, mean = known[draw], means[draw]
+        for c in range(len(counts)):
+            own[c] = scale * spreads[draw, c]
         for domain in range(len(ranks)):
             origin, end = np.int64(unit_bounds[domain]), np.int64(unit_bounds[domain + 1])
             value, top, centre, unseen = np.inf, -np.inf, 0.0, 0
             for c in range(cell_bounds[domain], cell_bounds[domain + 1]):
                 above[c] = counts[c]
-                value = min(value, mean[c] + scale * (knots[start] - 1))
-                top = max(top, mean[c] + scale * (knots[stop - 1] + 1))
+                value = min(value, mean[c] + own[c] * (knots[start] - 1))
+                top = max(top, mean[c] + own[c] * (knots[stop - 1] + 1))
                 centre, unseen = centre + mean[c] * counts[c], unseen + counts[c]
             # `passed` counts the cells' units at or below the interval, `first` the known values.
             passed, first = 0, origin
@@ -85,7 +88,7 @@ def order_statistics(
                 for c in range(cell_bounds[domain], cell_bounds[domain + 1]):
                     if above[c]:
                         active[cells], inside[c], at_high[c] = c, above[c], 1.0
-                        at_low[c] = _line(knots, cdf, start, stop, (low - mean[c]) / scale)
+                        at_low[c] = _line(knots, cdf, start, stop, (low - mean[c]) / own[c])
                         cells, pending = cells + 1, pending + above[c]
                 if which == 0:
                     # Known values may lie below everything that the cells can give.
@@ -102,7 +105,7 @@ def order_statistics(
                     if total == 1:
                         c = active[0]
                         share = at_low[c] + rng.random() * (at_high[c] - at_low[c])
-                        value = mean[c] + scale * _line(cdf, knots, start, stop, share)
+                        value = mean[c] + own[c] * _line(cdf, knots, start, stop, share)
                         value, passed = min(max(value, low), high), passed + 1
                         above[c] -= 1
                         break
@@ -121,7 +124,7 @@ def order_statistics(
                     middle, below = _count_to(values, first, last, cut), 0
                     for k in range(cells):
                         c = active[k]
-                        at_cut[c] = _line(knots, cdf, start, stop, (cut - mean[c]) / scale)
+                        at_cut[c] = _line(knots, cdf, start, stop, (cut - mean[c]) / own[c])
                         if at_cut[c] >= at_high[c]:
                             lower[c] = inside[c]
                         elif at_cut[c] <= at_low[c]:
@@ -156,12 +159,14 @@ def order_statistics(
 
 
 @kernel
-def chances_above(means: np.ndarray, errors: Errors, threshold: float) -> np.ndarray:
+def chances_above(
+    means: np.ndarray, spreads: np.ndarray, errors: Errors, threshold: float
+) -> np.ndarray:
     """By draw and cell, the chance that a unit exceeds the threshold."""
     chances = np.empty(means.shape)
     for draw in range(len(means)):
         for c in range(means.shape[1]):
-            x = (threshold - means[draw, c]) / errors.scale[draw]
+            x = (threshold - means[draw, c]) / (errors.scale[draw] * spreads[draw, c])
             below = _line(errors.knots, errors.cdf, errors.start[draw], errors.stop[draw], x)
             chances[draw, c] = min(max(1 - below, 0.0), 1.0)
     return chances
@@ -177,6 +182,7 @@ def _untransformed(y: float, power: float) -> float:
 @kernel
 def totals(
     means: np.ndarray,
+    spreads: np.ndarray,
     counts: np.ndarray,
     cell_bounds: np.ndarray,
     errors: Errors,
@@ -188,8 +194,8 @@ def totals(
     drawn = np.zeros((len(means), len(cell_bounds) - 1))
     for draw in range(len(means)):
         start, stop, scale = errors.start[draw], errors.stop[draw], errors.scale[draw]
-        # Without a power, or with the logarithm, one pair of moments serves every cell.
-        shared = np.isnan(power) or power == 0
+        # Without a power, or with the logarithm and one spread, two moments serve every cell.
+        shared = np.isnan(power) or (power == 0 and (spreads[draw] == 1).all())
         stride = 1 if shared else (stop - start) // _GROUPS + 1
         mass, point = np.zeros((stop - start) // stride + 1), np.zeros((stop - start) // stride + 1)
         for i in range(start, stop - 1):
@@ -201,18 +207,18 @@ def totals(
             for c in range(cell_bounds[domain], cell_bounds[domain + 1]):
                 unseen += counts[c]
             for c in range(cell_bounds[domain], cell_bounds[domain + 1]):
-                mean = means[draw, c]
+                mean, own = means[draw, c], spreads[draw, c]
                 if unseen <= _FEW:
                     for _ in range(counts[c]):
-                        residual = scale * _line(cdf, knots, start, stop, rng.random())
+                        residual = own * scale * _line(cdf, knots, start, stop, rng.random())
                         total += _untransformed(mean + residual, power)
                     continue
                 if np.isnan(power):
-                    level, spread = mean + first, second
-                elif power == 0:
+                    level, spread = mean + own * first, own**2 * second
+                elif shared:
                     level, spread = np.exp(mean) * first, np.exp(2 * mean) * second
                 else:
-                    level, spread = _moments(mean, mass, point, scale, power)
+                    level, spread = _moments(mean, mass, point, own * scale, power)
                 total, variance = total + counts[c] * level, variance + counts[c] * spread
             drawn[draw, domain] = total + np.sqrt(variance) * rng.standard_normal()
     return drawn

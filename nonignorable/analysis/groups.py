@@ -20,6 +20,7 @@ from nonignorable.inference.density import fixing
 from nonignorable.inference.diagnostics import warn_if_failed
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
+from nonignorable.models import traits
 
 # A few thousand forward draws take less time to interpret than their graph takes to compile.
 _INTERPRETED = {"mode": Mode(linker="py", optimizer="merge")}
@@ -67,7 +68,7 @@ def for_arviz(fit: Fit, *, prior_draws: int = 1000, seed: int | None = None) -> 
     rng = np.random.default_rng([fit.settings["seed"] if seed is None else seed, 2])
     fixed = fit.settings["hyperparameters"] | (fit.optimum.values if fit.optimum else {})
     declared = fixing(fit.model.build(fit.data), fixed)
-    draws = all_draws(fit.idata).drop_vars(list(fixed))
+    draws = traits.restated(fit.model, fit.data, all_draws(fit.idata)).drop_vars(list(fixed))
     held = [variable.name for variable in declared.free_RVs]
     # PyMC would take a variable with no draws from its prior, in silence.
     if lacking := [name for name in held if name not in draws]:

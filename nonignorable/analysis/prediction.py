@@ -21,12 +21,14 @@ from nonignorable.inference.summary import summarise
 from nonignorable.models.parts.draws import some
 from nonignorable.models.records.continuous import transform
 from nonignorable.models.records.continuous.kernel_density import Errors
+from nonignorable.models.records.continuous.setup import flatten
 from nonignorable.models.records.multilevel import Multilevel
-from nonignorable.models.records.unit_model import UnitModel, flatten
+from nonignorable.models.records.unit_model import UnitModel, setup_of
 
-type Statistic = Callable[[Area, np.ndarray, np.ndarray, Errors, np.random.Generator], np.ndarray]
-"""From an area, and by draw its sampled values, its cells' means and its residuals' distribution,
-to the statistic by draw, domain and target."""
+type Cells = tuple[np.ndarray, np.ndarray]
+type Statistic = Callable[[Area, np.ndarray, Cells, Errors, np.random.Generator], np.ndarray]
+"""From an area, and by draw its sampled values, its cells' means and spreads, and its errors'
+distribution, to the statistic by draw, domain and target."""
 
 
 def predict_quantiles(
@@ -87,13 +89,13 @@ def predict_quantiles(
     ranks = np.clip(np.floor(rising * size * (1 + 1e-15) + 0.5), 1, size).astype(np.int64)
 
     def statistic(
-        area: Area, known: np.ndarray, means: np.ndarray, errors: Errors, rng: np.random.Generator
+        area: Area, known: np.ndarray, cells: Cells, errors: Errors, rng: np.random.Generator
     ) -> np.ndarray:
         for first, last in pairwise(area.unit_bounds):
             known[:, first:last].sort(axis=1)
-        cells = (means, area.counts, area.cell_bounds)
+        others = (*cells, area.counts, area.cell_bounds)
         drawn = _finite.order_statistics(
-            known, area.unit_bounds, *cells, errors, ranks[area.domains], rng
+            known, area.unit_bounds, *others, errors, ranks[area.domains], rng
         )
         return job.on_own_scale(drawn, area)[..., np.searchsorted(rising, wanted)]
 
@@ -137,10 +139,10 @@ def predict_mean(
     power = job.layout.power
 
     def statistic(
-        area: Area, known: np.ndarray, means: np.ndarray, errors: Errors, rng: np.random.Generator
+        area: Area, known: np.ndarray, cells: Cells, errors: Errors, rng: np.random.Generator
     ) -> np.ndarray:
-        cells = (means, area.counts, area.cell_bounds)
-        total = _finite.totals(*cells, errors, np.nan if power is None else power, rng)
+        others = (*cells, area.counts, area.cell_bounds)
+        total = _finite.totals(*others, errors, np.nan if power is None else power, rng)
         total += _domain_sums(transform.backward(known, power), area.unit_bounds)
         return (total / job.population.size[area.domains])[..., None]
 
@@ -173,11 +175,11 @@ def predict_share(
         cuts[rising <= 0] = -np.inf
 
     def statistic(
-        area: Area, known: np.ndarray, means: np.ndarray, errors: Errors, rng: np.random.Generator
+        area: Area, known: np.ndarray, cells: Cells, errors: Errors, rng: np.random.Generator
     ) -> np.ndarray:
-        totals, above, before = [], area.counts, np.ones(means.shape)
+        totals, above, before = [], area.counts, np.ones(cells[0].shape)
         for cut in cuts:
-            chance = _finite.chances_above(means, errors, cut)
+            chance = _finite.chances_above(*cells, errors, cut)
             above = rng.binomial(above, np.minimum(chance / np.maximum(before, 1e-300), 1))
             sampled = _domain_sums(known > cut, area.unit_bounds)
             totals.append(sampled + _domain_sums(above, area.cell_bounds))
@@ -247,9 +249,8 @@ class _Prediction:
                 "SplineSelection or RobustPropensity to unit records."
             )
         self.draws, self.rng = _draws(fit, draws, seed, cores)
-        self.fit, self.model, self.units = fit, fit.model, fit.data
-        self.prob, self.cores = prob, cores
-        self.layout = self.model._setup(self.units).layout
+        self.fit, self.units, self.setup = fit, fit.data, setup_of(fit.model, fit.data)
+        self.prob, self.cores, self.layout = prob, cores, self.setup.layout
         by = () if by is None else by
         self.population = Population(population, self.units, self.layout.outcome, by, count)
         self.count = len(self.draws["coefficient"])
@@ -267,15 +268,6 @@ class _Prediction:
             np.abs(y[nearest] - values) <= reach, self.units.outcome[seen[nearest]], own
         )
 
-    def _means(self, area: Area, rows: slice) -> np.ndarray:
-        """The regression's value by draw and cell, for units that were not sampled."""
-        draws, at = self.draws, area.position
-        own = draws["new_area_coefficient"] if at is None else draws["area_coefficient"][:, at]
-        if "weight_shift" not in draws:
-            return own[rows] @ area.x.T
-        level = 0 if at is None else draws["weight_area_shift"][rows, at, None]
-        return (own[rows] + draws["weight_shift"][rows]) @ area.x.T + level
-
     def table(
         self,
         statistic: Statistic,
@@ -289,8 +281,9 @@ class _Prediction:
             (area, rng), parts = job, []
             for rows in pieces(self.count, len(area.units) + len(area.x) + 300, 500_000):
                 known = self.layout.sampled_values(area.units, self.draws, rows)
-                errors = source(area.position, rows, rng)
-                parts.append(statistic(area, known, self._means(area, rows), errors, rng))
+                cells = unsampled.cells(area.position, rows, area.x)
+                errors = unsampled.errors(area.position, rows, rng)
+                parts.append(statistic(area, known, cells, errors, rng))
             drawn = np.concatenate(parts).reshape(self.count, -1)
             if not np.isfinite(drawn).all():
                 raise ValueError(
@@ -301,7 +294,7 @@ class _Prediction:
             return summarise(drawn, pd.RangeIndex(drawn.shape[1]), self.prob, "eti")
 
         with using_cores(self.cores):
-            source = self.model._errors(units, self.draws)
+            unsampled = self.setup.unsampled(self.draws)
             streams = self.rng.spawn(len(areas))
             summary = pd.concat(
                 each(work, list(zip(areas, streams, strict=True))), ignore_index=True

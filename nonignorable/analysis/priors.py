@@ -176,7 +176,7 @@ def log_prior(prior: Prior, draws: xr.DataArray) -> np.ndarray:
 
 def _log_likelihood(fit: Fit) -> np.ndarray:
     """Of all the data, given the areas' parameters: the stored one has those integrated out."""
-    draws = all_draws(fit.idata)
+    draws = traits.restated(fit.model, fit.data, all_draws(fit.idata))
     size = (draws.sizes["chain"], draws.sizes["draw"])
     density = Density(remove_value_transforms(fit.model.build(fit.data)))
     points = np.hstack(

@@ -70,7 +70,7 @@ def command(
     from nonignorable.analysis.population import Population
     from nonignorable.data import access
     from nonignorable.data.reading import read_frame
-    from nonignorable.models.records.unit_model import UnitModel
+    from nonignorable.models.records.unit_model import UnitModel, setup_of
 
     wanted = prediction.check_probs(_items(probs) or 0.5)
     prob = prediction.interval_prob(prob, level)
@@ -81,7 +81,7 @@ def command(
     chosen = make_model(model, [*options, *(option or ())], prior)
     assert isinstance(chosen, UnitModel)
     units = Input(**vars(source)).units()
-    design, domains = chosen._setup(units).layout.outcome, by or []
+    design, domains = setup_of(chosen, chosen.prepare(units)).layout.outcome, by or []
     table = read_frame(
         population,
         access.options(units)["area"],

@@ -98,7 +98,7 @@ def assemble(
     for name, group in groups.items():
         if group.data_vars:
             used = {dim for variable in group.data_vars.values() for dim in variable.dims}
-            bare = group.drop_vars(list(group.coords))
+            bare = group.drop_vars([key for key in group.coords if group[key].ndim < 2])
             coords = {dim: posterior[dim] for dim in posterior.coords if dim in used}
             labelled[name] = bare.assign_coords(coords)
     return xr.DataTree.from_dict(labelled)

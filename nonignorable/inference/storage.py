@@ -26,7 +26,7 @@ from nonignorable.data.neighbours import Neighbours, from_plain, to_plain
 from nonignorable.data.table import checked
 from nonignorable.data.units import Data, Units
 from nonignorable.inference.stored_frame import dataset_to_frame, frame_to_dataset
-from nonignorable.models import registry
+from nonignorable.models import registry, traits
 from nonignorable.models.base import Model
 from nonignorable.models.priors import Prior
 
@@ -110,7 +110,8 @@ def _model(spec: Mapping[str, Any]) -> Model:
             name: from_plain(value[_GRAPH]) if is_graph(value) else value
             for name, value in with_tuples(spec["options"]).items()
         }
-        return registry.get(spec["name"])(**options, priors=_priors(spec))
+        kind = registry.get(spec["name"])
+        return kind(**{**traits.before(kind, options), **options}, priors=_priors(spec))
     warn(
         f"The model {spec['name']!r} is not registered here. The draws and summaries work; to "
         "refit it, pass its class to ni.models.register before loading.",

@@ -145,6 +145,15 @@ class Model(ABC):
         """The model that a fit to these data records, if its default priors depend on them."""
         return self
 
+    @classmethod
+    def _before(cls, options: Values) -> Values:
+        """Where a file lacks a later option, any other value than its default that it meant."""
+        return {}
+
+    def _restated(self, data: Any, posterior: xr.Dataset) -> xr.Dataset:
+        """An older fit's draws, with any variables that `build` has gained since."""
+        return posterior
+
     def _fitting(self, data: Any) -> Fitting:
         """How the model can be fitted to these data."""
         return Fitting(sampler=self.default_sampler)

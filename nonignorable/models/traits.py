@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nonignorable.models.base import CollapsibleModel, Fitting, Model
+from nonignorable.models.base import CollapsibleModel, Fitting, Model, Values
 
 
 def given(model: Model, data: Any) -> Model:
@@ -39,6 +39,16 @@ def scoring(model: Model) -> Scoring:
     """What `log_likelihood` scores, and how to compare it with another model's."""
     methods = model._lift, model._unscored, model._without, model._held_out
     return Scoring(model._scores(), model._scored_as, *methods)
+
+
+def before(kind: type[Model], options: Values) -> Values:
+    """What the options that an older file lacks were then, where that is not today's default."""
+    return kind._before(options)
+
+
+def restated(model: Model, data: Any, posterior: xr.Dataset) -> xr.Dataset:
+    """The draws under the names that `build` has today, whichever release made them."""
+    return model._restated(data, posterior)
 
 
 def headline(model: Model) -> str:

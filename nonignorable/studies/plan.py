@@ -13,7 +13,7 @@ import numpy as np
 from nonignorable.common.errors import unknown
 from nonignorable.inference import fitting
 from nonignorable.inference.storage import is_graph, model_spec
-from nonignorable.models import registry
+from nonignorable.models import registry, traits
 from nonignorable.models.base import Model, Simulation
 from nonignorable.models.priors import checked_values
 
@@ -39,11 +39,12 @@ class Fitted:
             name: f"the graph with digest {_digest(value).hex()[:16]}" if is_graph(value) else value
             for name, value in spec["options"].items()
         }
+        before = traits.before(type(self.model), options)
         chosen = [
             field.name
             for field in fields(self.model)
             if field.name in options
-            and repr(getattr(self.model, field.name)) != repr(field.default)
+            and repr(getattr(self.model, field.name)) != repr(before.get(field.name, field.default))
         ]
         described = {"name": spec["name"], "options": options, "priors": spec["priors"]}
         described |= {"chosen": chosen} if chosen else {}

@@ -3,6 +3,7 @@
 import io
 from dataclasses import replace
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
@@ -231,6 +232,28 @@ def test_large_areas_keep_their_own_spread():
         ni.predict_quantiles, short_fit(Robust(), ni.Units(frame)), cells, 0.9, count="N"
     )
     assert (np.abs(table["mean"] - stats.norm.ppf(0.9) * sd) < 4 * table["sd"]).all()
+
+
+def test_a_spread_that_grows_with_a_covariate_is_followed():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"area": rng.integers(6, size=3000), "x": rng.integers(1, 11, 3000)})
+    frame["outcome"] = rng.normal(10 * np.sqrt(frame["x"]), frame["x"] / 5)
+    cells = frame[["area", "x"]].drop_duplicates().assign(N=10**6)
+    gaps = []
+    for model in (Robust("x"), Robust("x", flexible=False)):
+        fit = short_fit(model, ni.Units(frame))
+        table = unchecked(ni.predict_quantiles, fit, cells, 0.9, by="x", count="N")
+        truth = stats.norm.ppf(0.9, 10 * np.sqrt(table["x"]), table["x"] / 5)
+        gaps.append(np.mean((table["mean"] - truth) ** 2) ** 0.5)
+        assert unchecked(fit.summary, "coefficient").index.tolist() == ["Intercept", "x"]
+    assert gaps[0] < gaps[1] / 2
+
+
+def test_the_log_likelihood_is_named_for_what_it_scores(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    for tree in (fit.idata, ni.load(tmp_path / "fit.nc").idata):
+        assert list(tree["log_likelihood"].data_vars) == ["who_responded"]
+        assert az.loo(tree).elpd == az.loo(tree, var_name="observed").elpd
 
 
 def test_simulated_data_give_back_their_truth(children):

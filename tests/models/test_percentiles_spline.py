@@ -91,7 +91,8 @@ def test_simulated_data_give_back_their_truth(children):
 def test_notes_say_what_the_slope_rests_on():
     frame, _ = town([100, 100])
     frame["outcome"] = np.exp(frame["outcome"] - frame["x"] - 10)
-    notes = " ".join(short_fit(Spline("x", "x"), ni.Units(frame), draws=20).notes)
+    with pytest.warns(ni.EstimateWarning, match="Use RobustPropensity"):
+        notes = " ".join(short_fit(Spline("x", "x"), ni.Units(frame), draws=20).notes)
     assert "No covariate predicts the outcome without" in notes
     assert "residuals are not normal" in notes
 

@@ -6,7 +6,14 @@ from scipy import integrate, optimize, sparse, stats
 from scipy.special import expit, log_expit, logsumexp, ndtr
 
 from nonignorable.analysis import _finite
-from nonignorable.models.records.continuous import links, ranks, regression, selection, weights
+from nonignorable.models.records.continuous import (
+    links,
+    ranks,
+    regression,
+    selection,
+    shape,
+    weights,
+)
 from nonignorable.models.records.continuous.kernel_density import (
     impute,
     kernel_errors,
@@ -14,6 +21,7 @@ from nonignorable.models.records.continuous.kernel_density import (
     propensity_cells,
 )
 from nonignorable.models.records.continuous.records import Records
+from nonignorable.numerics import mixed
 
 # With at most some 100 comparisons of distributions, a sound sampler fails 1 run in 1,000.
 LEAST_P = 1e-5
@@ -48,7 +56,7 @@ def check_gradients(function, parameters, gradients):
 def test_the_collapsed_regression_is_a_multivariate_normal(records, rng):
     held = regression.statistics(records, records.y)
     parameters = [rng.normal(size=4), np.array([0.8, 0.3, 2.0]), np.array([1.3])]
-    values, *gradients = regression.collapsed(*parameters, *held)
+    values, *gradients = mixed.collapsed(*parameters, *held)
     for area in range(3):
         own = records.responded & (records.area == area)
         w = records.x[own, :3] * parameters[1]
@@ -57,15 +65,14 @@ def test_the_collapsed_regression_is_a_multivariate_normal(records, rng):
         )
         assert values[area] == pytest.approx(normal.logpdf(records.y[own]), abs=1e-5)
     assert values[3] == 0
-    check_gradients(lambda *p: regression.collapsed(*p, *held)[0].sum(), parameters, gradients)
+    check_gradients(lambda *p: mixed.collapsed(*p, *held)[0].sum(), parameters, gradients)
 
 
 def test_area_effects_have_their_conditional_distribution(records, rng):
     held = regression.statistics(records, records.y)[:2]
     parameters = [rng.normal(size=4), np.array([0.8, 0.3, 2.0]), np.array([1.3])]
     mean, *moved = (
-        regression.effects(*parameters, np.tile(z, (4, 1)), *held)[0]
-        for z in [np.zeros(3), *np.eye(3)]
+        mixed.effects(*parameters, np.tile(z, (4, 1)), *held)[0] for z in [np.zeros(3), *np.eye(3)]
     )
     own = records.responded & (records.area == 0)
     w, left = records.x[own, :3], records.y[own] - records.x[own] @ parameters[0]
@@ -75,16 +82,16 @@ def test_area_effects_have_their_conditional_distribution(records, rng):
 
     normals, cotangent = rng.normal(size=(2, 4, 3))
     check_gradients(
-        lambda *p: (cotangent * regression.effects(*p, *held)).sum(),
+        lambda *p: (cotangent * mixed.effects(*p, *held)).sum(),
         [*parameters, normals],
-        regression.effects_backward(cotangent, *parameters, normals, *held),
+        mixed.effects_backward(cotangent, *parameters, normals, *held),
     )
 
 
 @pytest.mark.parametrize("slopes", [[0, 0.3, -1, 2], [-6, 8, 1e-3, -12]])
 def test_missing_outcomes_are_integrated_out(records, rng, slopes):
     cells = selection.cells(records, records.y, np.ones(32, dtype=bool))
-    parameters = [0.2 * rng.normal(size=shape) for shape in (4, (4, 2), 1, 2, 4)]
+    parameters = [0.2 * rng.normal(size=size) for size in (4, (4, 2), 1, 2, 4)]
     parameters[2][0] = 0.9
     parameters.append(np.array(slopes, dtype=float))
     coefficients, effects, _, response, intercepts, slopes = parameters
@@ -223,19 +230,23 @@ def bounds(*ends):
     return np.array(ends, dtype=np.int32)
 
 
-def fast_and_brute(known, means, counts, errors, draw_residuals, ranks, rng, draws):
+def fast_and_brute(known, means, counts, errors, draw_residuals, ranks, rng, draws, spreads=1):
     known, counts = np.tile(np.sort(np.array(known, float)), (draws, 1)), np.array(counts)
     fast = _finite.order_statistics(
         known,
         bounds(0, known.shape[1]),
         np.tile(np.array(means, float), (draws, 1)),
+        np.full((draws, len(means)), spreads, dtype=float),
         counts,
         bounds(0, len(counts)),
         errors,
         np.array([ranks]),
         rng,
     )[:, 0]
-    unseen = np.repeat(means, counts) + draw_residuals((draws, counts.sum()))
+    unseen = np.repeat(np.ones(len(means)) * spreads, counts) * draw_residuals(
+        (draws, counts.sum())
+    )
+    unseen += np.repeat(means, counts)
     return fast, np.sort(np.hstack([known, unseen]), axis=1)[:, np.array(ranks) - 1]
 
 
@@ -261,6 +272,39 @@ def test_order_statistics_match_brute_force(rng, known, means, counts, ranks):
         assert stats.ks_2samp(*gaps, method="asymp").pvalue > LEAST_P
 
 
+def test_cells_with_spreads_of_their_own_match_brute_force(rng):
+    errors, spreads = normal_errors(np.ones(6000)), np.array([0.2, 3.0])
+    both = fast_and_brute(
+        [0, 5], [0, 2], [20, 30], errors, rng.standard_normal, [2, 26, 50], rng, 6000, spreads
+    )
+    assert stats.ks_2samp(*both, method="asymp").pvalue.min() > LEAST_P
+    found = _finite.chances_above(np.array([[0.0, 2]]), spreads[None], errors, 0.3)[0]
+    np.testing.assert_allclose(found, stats.norm.sf(0.3, [0, 2], spreads), atol=1e-4)
+
+
+def test_the_bands_find_the_residuals_centre_and_spread(rng):
+    """Exponential residuals, whose scale goes from 1 to 3 and whose mean is zero throughout."""
+    fitted = rng.uniform(1, 3, (200, 5000))
+    residuals = fitted * (rng.standard_exponential(fitted.shape) - 1)
+    found = shape.Shape.draw(fitted, residuals, 10, 1.0, lambda r: r, rng)
+    at = np.array([1.3, 2, 2.7])
+    centre, spread = found.at(np.tile(at, (200, 1)))
+    # The errors are to have mean zero, so the centre is the mean.
+    for drawn, expected in ((centre, 0), (spread, at / 2)):
+        assert (np.abs(drawn.mean(axis=0) - expected) < 4 * stats.sem(drawn)).all()
+    # Where the spread is even and the skew is not, the centre follows the median.
+    residuals = np.sign(fitted - 2) * residuals / fitted
+    centre = shape.Shape.draw(fitted, residuals, 10, 1.0, lambda r: r, rng).at(fitted * 0 + 2.7)[0]
+    assert abs(centre[:, 0].mean() - (np.log(2) - 1)) < 4 * stats.sem(centre[:, 0])
+
+
+def test_each_draw_is_imputed_from_its_own_donors(rng):
+    donors = np.repeat([[1.0, 2], [3, 4], [5, 6]], 12, axis=1)
+    cells = np.repeat([[0, 1], [1, 0], [0, 3]], 12, axis=1)
+    drawn = impute(donors, cells, np.array([[0, 1], [0, 0], [2, 1]]), rng, plain=False)
+    assert drawn.tolist() == [[1, 2], [4, 4], [6, 5]]
+
+
 def test_order_statistics_of_a_kernel_density_match_brute_force(rng):
     atoms = np.array([-1, -0.8, 0, 0.1, 0.5, 0.7, 3, 40])
     errors = kernel_errors(np.tile(atoms, (6000, 1)), np.ones((6000, 8)), 8, 0, keep_variance=False)
@@ -275,7 +319,7 @@ def test_order_statistics_of_a_kernel_density_match_brute_force(rng):
 
 def test_an_order_statistic_of_ten_million_has_its_beta_distribution(rng):
     size, rank, errors = 10**7, 5 * 10**6, normal_errors(np.ones(4000))
-    cells = (np.zeros((4000, 2)), np.array([size - 10**6, 10**6]), bounds(0, 2))
+    cells = (np.zeros((4000, 2)), np.ones((4000, 2)), np.array([size - 10**6, 10**6]), bounds(0, 2))
     drawn = _finite.order_statistics(
         np.zeros((4000, 0)), bounds(0, 0), *cells, errors, np.array([[rank]]), rng
     )
@@ -285,9 +329,11 @@ def test_an_order_statistic_of_ten_million_has_its_beta_distribution(rng):
 
 @pytest.mark.parametrize("power", [np.nan, 0.0, 0.5])
 @pytest.mark.parametrize("counts", [[2, 3], [200, 300]])
-def test_totals_match_brute_force(rng, power, counts):
+@pytest.mark.parametrize("spreads", [[1.0, 1.0], [0.3, 1.5]])
+def test_totals_match_brute_force(rng, power, counts, spreads):
     means, errors = np.tile([1.0, 2.0], (3000, 1)), normal_errors(np.full(3000, 0.4))
-    fast = _finite.totals(means, np.array(counts), bounds(0, 2), errors, power, rng)[:, 0]
-    y = rng.normal(np.repeat([1, 2], counts), 0.4, (3000, sum(counts)))
+    cells = (means, np.tile(spreads, (3000, 1)), np.array(counts), bounds(0, 2))
+    fast = _finite.totals(*cells, errors, power, rng)[:, 0]
+    y = rng.normal(np.repeat([1, 2], counts), 0.4 * np.repeat(spreads, counts), (3000, sum(counts)))
     y = y if np.isnan(power) else np.exp(y) if power == 0 else (1 + y / 2) ** 2
     assert stats.ks_2samp(fast, y.sum(axis=1), method="asymp").pvalue > LEAST_P

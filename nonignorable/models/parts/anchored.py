@@ -83,7 +83,10 @@ class Anchored(Transform):
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         centre, scale = conditional(*inputs[-2:], *self.likelihood)
-        return (value - centre) / scale
+        # The slice hides the arrays' length, which would otherwise be compiled into the density.
+        return (
+            ((value - centre) / scale).ravel()[: value.size].reshape(value.shape, ndim=value.ndim)
+        )
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         centre, scale = conditional(*inputs[-2:], *self.likelihood)

@@ -31,24 +31,29 @@ def normal_errors(sd: np.ndarray) -> Errors:
     return Errors(knots, cdf, start, start + len(knots), np.array(sd, dtype=float))
 
 
-def bandwidth(sd: np.ndarray, quartile_range: np.ndarray, size: float) -> np.ndarray:
+def bandwidth(sd: np.ndarray, quartile_range: np.ndarray, size: np.ndarray | float) -> np.ndarray:
     """Silverman's rule. If ties leave nothing between the quartiles, the sd stands alone."""
     tied = quartile_range <= 1e-9 * sd
     return 1.06 * size**-0.2 * np.where(tied, sd, np.minimum(sd, quartile_range / 1.34))
 
 
-def sample_bandwidth(values: np.ndarray) -> tuple[float, float]:
-    """The bandwidth for equally weighted values, and their sd."""
-    values, size = np.sort(values), len(values)
-    centred = values - values[size // 2]
-    sd = np.sqrt(max(centred @ centred - centred.sum() ** 2 / size, 0) / max(size - 1, 1))
-    return float(bandwidth(sd, values[3 * size // 4] - values[(size - 1) // 4], size)), float(sd)
+def pool_bandwidths(values: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The bandwidth, mean and sd of each of several sorted pools, which are laid end to end."""
+    start = np.cumsum(size) - size
+    middle = values[start + size // 2]
+    centred = values - np.repeat(middle, size)
+    total, squares = np.add.reduceat(centred, start), np.add.reduceat(centred**2, start)
+    sd = np.sqrt(np.maximum(squares - total**2 / size, 0) / np.maximum(size - 1, 1))
+    quartile_range = values[start + 3 * size // 4] - values[start + (size - 1) // 4]
+    return bandwidth(sd, quartile_range, size), middle + total / size, sd
 
 
 def propensity_cells(score: np.ndarray, cells: int) -> np.ndarray:
-    """Cut scores at their quantiles. Equal scores share a cell, so a cell may be empty."""
-    cuts = np.sort(score)[(np.arange(1, cells) * len(score) - 1) // cells]
-    return (score > cuts[:, None]).sum(axis=0)
+    """Cut each row of scores at its quantiles. Equal scores share a cell, so one may be empty."""
+    cell, places = np.zeros(score.shape, np.int16), np.arange(1, cells) * score.shape[-1] - 1
+    for cut in np.sort(score)[..., places // cells].T:
+        cell += score > cut[..., None]
+    return cell
 
 
 def impute(
@@ -61,25 +66,34 @@ def impute(
 ) -> np.ndarray:
     """Draw a value for each entry of `cell` from the kernel density of that cell's donors.
 
-    A cell short of donors takes in its neighbours. Unless `plain`, the donors are resampled first,
-    to carry the uncertainty of their distribution, and the kernel adds nothing to their variance.
+    Each row is one draw. A cell short of donors takes in its neighbours. Unless `plain`, the donors
+    are resampled first, to carry the uncertainty of their distribution, and the kernel adds nothing
+    to their variance.
     """
-    drawn, least = np.empty(len(cell)), min(1 if plain else 10, len(donors))
-    for which in np.flatnonzero(np.bincount(cell)):
-        pool, reach = donors[donor_cell == which], 0
-        while len(pool) < least:
-            reach += 1
-            pool = donors[np.abs(donor_cell - which) <= reach]
-        width, sd = sample_bandwidth(pool)
-        wanted = np.flatnonzero(cell == which)
-        picks = rng.integers(len(pool), size=len(wanted))
+    order = np.argsort(np.atleast_2d(donors))
+    donors, donor_cell = (
+        np.take_along_axis(np.atleast_2d(v), order, 1) for v in (donors, donor_cell)
+    )
+    drawn, least = np.empty(cell.shape), min(1 if plain else 10, donors.shape[1])
+    for which in np.flatnonzero(np.bincount(cell.ravel())):
+        gap = np.abs(donor_cell - int(which))
+        inside = gap == 0
+        short = inside.sum(axis=1) < least
+        inside[short] = gap[short] <= np.sort(gap[short])[:, least - 1, None]
+        pool, size, row = (
+            donors[inside],
+            inside.sum(axis=1),
+            np.atleast_2d(cell == which).nonzero()[0],
+        )
+        width, mean, sd = (v[row] for v in pool_bandwidths(pool, size))
+        start, size = (np.cumsum(size) - size)[row], size[row]
+        picks = rng.integers(size)
         if not plain:
-            picks = rng.integers(len(pool), size=len(pool))[picks]
-        values = pool[picks] + width * rng.standard_normal(len(wanted))
-        if not plain and sd > 0:
-            mean = pool.mean()
-            values = mean + (values - mean) * sd / np.hypot(sd, width)
-        drawn[wanted] = values
+            picks = (rng.random(len(pool))[start + picks] * size).astype(np.intp)
+        values = pool[start + picks] + width * rng.standard_normal(len(row))
+        if not plain:
+            values = mean + (values - mean) * sd / np.maximum(np.hypot(sd, width), 1e-300)
+        drawn[cell == which] = values
     return drawn
 
 

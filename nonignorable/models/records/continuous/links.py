@@ -3,17 +3,23 @@
 Links with different tails need different coefficients to give the same response rates, so the
 summed posterior has a mode for each. The sampler therefore works with a common predictor v, which
 link r reads as ``offset[r] + stretch[r] * v``. That change of variables lays the modes on top of
-each other, and `RobustPropensity.build` corrects the prior for it.
+each other, and `Propensity.link_weights` corrects the prior for it.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 from scipy import stats
 from scipy.special import expit
 
-from nonignorable.models.records.continuous.records import Records, area_bounds, group
+from nonignorable.models.parts.anchored import add_up
+from nonignorable.models.parts.terms import group
+from nonignorable.models.records.continuous import observed
+from nonignorable.models.records.continuous.records import Records, area_bounds
+from nonignorable.numerics import op
 from nonignorable.numerics.special import kernel
 
 T_SCALE = np.pi * np.sqrt(7 / 27)
@@ -26,6 +32,7 @@ class Links:
     """Each link's log chances of response and of nonresponse, as cubic pieces in the predictor."""
 
     def __init__(self, degrees: Sequence[float] | None, log_odds: np.ndarray) -> None:
+        self.degrees = degrees
         links = [stats.t(df, scale=T_SCALE) for df in degrees] if degrees else [stats.logistic()]
         typical = np.quantile(log_odds, np.linspace(0.01, 0.99, 50)).clip(-12, 12)
         typical = np.concatenate([typical - 0.2, typical + 0.2])
@@ -56,31 +63,48 @@ class Links:
         (a, b, c, d), t = self.table[0, :, link].take(piece, axis=0).T, place - piece
         return np.exp(a + t * (b + t * (c + t * d)))
 
+    def observe(self, name: str, records: Records, used: np.ndarray, *parameters: Any) -> Any:
+        """Declare who responded, given the coefficients, area effects and links' weights."""
+        arranged, cell = _merged(records, used)
+        u, bounds, row, cell, worth, table = observed.held([*arranged[:3], cell, used, self.table])
+
+        def draw(coefficients: Any, effects: Any, log_weights: Any) -> Any:
+            link = pm.Categorical.dist(logit_p=log_weights)
+            offset, stretch = (pt.as_tensor(v)[link] for v in (self.offset, self.stretch))
+            v = offset + stretch * (records.u @ coefficients + effects[records.area])
+            if self.degrees is None:
+                return (pm.Logistic.dist(v, 1) > 0).astype("int64")
+            df = pt.as_tensor(np.array(self.degrees, dtype=float))[link]
+            return (pm.StudentT.dist(df, mu=v, sigma=T_SCALE) > 0).astype("int64")
+
+        def logp(value: Any, *parameters: Any) -> Any:
+            sizes = add_up(worth[:, None] * pt.stack([value, 1 - value], 1), cell, row.shape[0])
+            return op.total(mixture, parameters, [u, bounds, row, sizes, table])
+
+        values = records.responded.astype(np.int64)
+        return observed.observe(name, "LinkMixture", parameters, draw, logp, values, "unit")
+
 
 class Cells(NamedTuple):
-    """Units alike in area, covariates and response. `side` is 1 for nonrespondents."""
+    """Units alike in area and covariates. `size` counts respondents, and then nonrespondents."""
 
     u: np.ndarray
     bounds: np.ndarray
     row: np.ndarray
-    side: np.ndarray
     size: np.ndarray
 
 
 def cells(records: Records, used: np.ndarray) -> Cells:
-    """Merge the `used` units."""
+    """Merge the units, each of which counts for `used`."""
+    return _merged(records, used)[0]
+
+
+def _merged(records: Records, used: np.ndarray) -> tuple[Cells, np.ndarray]:
     row, first = group(*records.u.T)
-    order = np.concatenate(records.members)
-    order = order[used[order]]
-    cell, heads = group(records.area[order], row[order], records.responded[order])
-    heads = order[heads]
-    return Cells(
-        records.u[first],
-        area_bounds(records.area[heads], records.areas),
-        row[heads].astype(np.int32),
-        (~records.responded[heads]).astype(np.int32),
-        np.bincount(cell).astype(float),
-    )
+    keys, cell = np.unique(records.area * len(first) + row, return_inverse=True)
+    size = np.column_stack([np.bincount(cell, used * (records.responded == k)) for k in (1, 0)])
+    bounds = area_bounds(keys // len(first), records.areas)
+    return Cells(records.u[first], bounds, (keys % len(first)).astype(np.int32), size), cell
 
 
 @kernel
@@ -114,7 +138,6 @@ def mixture(
     u: np.ndarray,
     bounds: np.ndarray,
     row: np.ndarray,
-    side: np.ndarray,
     size: np.ndarray,
     table: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -127,9 +150,10 @@ def mixture(
     span = max(high - low + 1, 0)
     powers, blend = np.zeros((2, span, 4)), np.zeros((2, span, 4))
     for i in range(len(row)):
-        term = size[i]
+        term = 1.0
         for k in range(4):
-            powers[side[i], piece[i] - low, k] += term
+            powers[0, piece[i] - low, k] += size[i, 0] * term
+            powers[1, piece[i] - low, k] += size[i, 1] * term
             term *= within[i]
     share, value, top, whole = np.zeros(links), np.zeros(1), -np.inf, 0.0
     for link in range(links):
@@ -153,10 +177,10 @@ def mixture(
     by_row, by_effect = np.zeros(len(u)), np.zeros(len(effects))
     for area in range(len(effects)):
         for i in range(bounds[area], bounds[area + 1]):
-            s, at, t = side[i], piece[i] - low, within[i]
-            term = (
-                size[i] * _STEPS * (blend[s, at, 1] + t * (blend[s, at, 2] + t * blend[s, at, 3]))
-            )
+            at, t, term = piece[i] - low, within[i], 0.0
+            for s in range(2):
+                slope = blend[s, at, 1] + t * (blend[s, at, 2] + t * blend[s, at, 3])
+                term += size[i, s] * _STEPS * slope
             by_row[row[i]] += term
             by_effect[area] += term
     by_response = np.zeros(len(response))
@@ -174,7 +198,6 @@ def one_link(
     u: np.ndarray,
     bounds: np.ndarray,
     row: np.ndarray,
-    side: np.ndarray,
     size: np.ndarray,
     table: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -183,8 +206,9 @@ def one_link(
     values, slopes = np.zeros(len(effects)), np.zeros(len(effects))
     for area in range(len(effects)):
         for i in range(bounds[area], bounds[area + 1]):
-            s, at, t = side[i], piece[i], within[i]
-            b, c, d = table[s, at, link, 1], table[s, at, link, 2], table[s, at, link, 3]
-            values[area] += size[i] * (table[s, at, link, 0] + t * (b + t * (c + t * d)))
-            slopes[area] += size[i] * _STEPS * (b + t * (2 * c + 3 * t * d))
+            at, t = piece[i], within[i]
+            for s in range(2):
+                b, c, d = table[s, at, link, 1], table[s, at, link, 2], table[s, at, link, 3]
+                values[area] += size[i, s] * (table[s, at, link, 0] + t * (b + t * (c + t * d)))
+                slopes[area] += size[i, s] * _STEPS * (b + t * (2 * c + 3 * t * d))
     return values, slopes

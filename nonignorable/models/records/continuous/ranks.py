@@ -1,14 +1,15 @@
 """Rank regression with Wilcoxon scores (Jaeckel, 1972), alone and with shrunken area effects."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import rankdata
 
-from nonignorable.models.records.continuous.kernel_density import sample_bandwidth
+from nonignorable.models.records.continuous.kernel_density import pool_bandwidths
 from nonignorable.models.records.continuous.records import Records, area_sums
 from nonignorable.models.records.continuous.regression import statistics, with_effects
-from nonignorable.numerics.special import fast_kernel, kernel
+from nonignorable.numerics.special import kernel
 
 _TOLERANCE = 1e-8
 
@@ -33,7 +34,7 @@ def regress(x: np.ndarray, y: np.ndarray, weight: np.ndarray, *, rank: bool) -> 
     return np.column_stack([np.median(left, axis=1) if rank else left @ weight, slopes])
 
 
-@fast_kernel
+@kernel
 def _dispersion(
     x: np.ndarray,
     y: np.ndarray,
@@ -148,7 +149,7 @@ class Working(NamedTuple):
 def _scores(residuals: np.ndarray, tolerance: float) -> np.ndarray:
     """Wilcoxon scores, over twelve times the integral of the residuals' squared density."""
     size, ordered = len(residuals), np.sort(residuals)
-    reach = max(sample_bandwidth(ordered)[0], tolerance)
+    reach = max(pool_bandwidths(ordered, np.array([size]))[0][0], tolerance)
     close = np.sum(np.searchsorted(ordered, ordered + reach, side="right") - np.arange(1, size + 1))
     density = max(close, 1) / (size * (size - 1) * reach)
     return (rankdata(np.round(residuals / tolerance)) / (size + 1) - 0.5) / density
@@ -171,7 +172,7 @@ def working_values(records: Records, varying: int, tolerance: float, *, rank: bo
         if seen[members].sum() >= 3:
             fitted[members] += np.nanmedian(left[members])
 
-    gram = statistics(records, records.y).gram
+    gram = statistics(replace(records, worth=1.0), records.y).gram
     between, within, values = np.full(varying, unit**2), unit**2, records.y.copy()
     for turn in range(60):
         if rank:

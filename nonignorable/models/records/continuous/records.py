@@ -1,34 +1,31 @@
 """Unit records as arrays: a transformed outcome, and designs with orthonormal columns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import pandas as pd
+from scipy.stats import rankdata
 
 from nonignorable.common.errors import DataError
 from nonignorable.data import access
 from nonignorable.data.columns import Rows
 from nonignorable.data.formula import Design
 from nonignorable.data.units import Units
+from nonignorable.models.parts.terms import group
 from nonignorable.models.records.continuous import transform
 
+type Draws = dict[str, np.ndarray]
+"""Variables by name, with the chains laid end to end along the first axis."""
+
 INTERCEPT = frozenset({"1"})
+_LEAST_FOR_CURVES = 100
 
 
 def rows_of(units: Units) -> Rows:
     """The user's table, ready to be cited in errors."""
     return Rows(access.frame(units), access.options(units)["area"])
-
-
-def group(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number the distinct rows in order of appearance: each row's number, and the first of each."""
-    codes = np.zeros(len(columns[0]), dtype=np.int64)
-    for column in columns:
-        own, distinct = pd.factorize(column, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(distinct) + own)[0]
-    return codes, np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
 
 
 def area_sums(values: np.ndarray, area: np.ndarray, areas: int) -> np.ndarray:
@@ -45,7 +42,10 @@ def area_bounds(area: np.ndarray, areas: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """One entry for each sampled unit. `y` is NaN for a nonrespondent."""
+    """One entry for each sampled unit. `y` is NaN for a nonrespondent.
+
+    `worth` is how many independent outcomes each counts for, which is under 1 in a cluster sample.
+    """
 
     areas: int
     area: np.ndarray
@@ -53,12 +53,19 @@ class Records:
     y: np.ndarray
     x: np.ndarray
     u: np.ndarray
+    worth: Any = 1.0
 
     @cached_property
     def members(self) -> list[np.ndarray]:
         """The positions of each area's units."""
         order = np.argsort(self.area, kind="stable")
         return np.split(order, area_bounds(self.area[order], self.areas)[1:-1])
+
+    @cached_property
+    def by_response(self) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of the respondents and of the others, each sorted by area."""
+        order = np.concatenate(self.members)
+        return order[self.responded[order]], order[~self.responded[order]]
 
     @cached_property
     def u_row(self) -> np.ndarray:
@@ -88,6 +95,9 @@ class Layout:
 
     A design's matrix times its basis has columns that are uncorrelated over the sample, with mean
     square 1. The intercept comes first, then the other columns that vary by area.
+
+    If `curved`, the outcome's matrix gains up to two `curves`, which also vary by area. They are
+    linear splines in a pooled regression's fitted value, less what the formula's columns explain.
     """
 
     def __init__(
@@ -97,6 +107,7 @@ class Layout:
         response: str,
         varying: list[frozenset[str]],
         chosen: str | float | None,
+        curved: bool,
     ) -> None:
         rows, column = rows_of(units), access.options(units)["outcome"]
         self.outcome, self.response = Design(outcome, rows), Design(response, rows)
@@ -111,8 +122,10 @@ class Layout:
             )
         self.outcome.refuse_collinear(seen, " among the respondents")
         first = [at for term, own in self.outcome.terms.items() if term in varying for at in own]
-        self.varying = len(first)
-        self.basis = _basis(self.outcome.matrix, first)
+        self._bends = _Bends(self.outcome.matrix, units, curved and len(seen) >= _LEAST_FOR_CURVES)
+        self.matrix = self.extended(self.outcome.matrix)
+        self.varying, self.curves = len(first), self.matrix.shape[1] - seen.shape[1]
+        self.basis = _basis(self.matrix, [*first, *range(seen.shape[1], self.matrix.shape[1])])
         self.response_basis = _basis(self.response.matrix, [0])
         self.power: transform.Power = None
         if chosen is not None:
@@ -131,6 +144,14 @@ class Layout:
         sizes = np.abs(self.records.y[units.responded])
         # Outcomes closer than this differ only by rounding.
         self.tolerance = 1e-10 * (float(np.median(sizes)) or float(sizes.max()) or 1.0)
+
+    def extended(self, matrix: np.ndarray) -> np.ndarray:
+        """Rows of the outcome's design, with any curves as further columns."""
+        return np.hstack([matrix, self._bends.at(matrix)])
+
+    def discount(self, design_effects: np.ndarray) -> None:
+        """Let each area's outcomes count for this many times fewer independent ones."""
+        self.records = replace(self.records, worth=1 / design_effects[self.records.area])
 
     def others(self, units: Units) -> Records:
         """Units from outside the sample, in the same terms."""
@@ -160,8 +181,34 @@ class Layout:
 
     def _records(self, units: Units, x: np.ndarray, u: np.ndarray) -> Records:
         y = self.forward(units.outcome)
-        x, u = _rebased(x, self.basis), _rebased(u, self.response_basis)
+        x, u = _rebased(self.extended(x), self.basis), _rebased(u, self.response_basis)
         return Records(len(units.areas), access.codes(units), units.responded, y, x, u)
+
+
+class _Bends:
+    """Hinges at the terciles of a fitted value, as far as the respondents can tell them apart."""
+
+    def __init__(self, matrix: np.ndarray, units: Units, wanted: bool) -> None:
+        seen = matrix[units.responded]
+        scales = np.abs(seen).max(axis=0)
+        ranks = rankdata(units.outcome[units.responded])  # So that no outlier decides it.
+        self._direction = np.linalg.lstsq(seen / scales, ranks / len(ranks))[0] / scales
+        self._knots = np.zeros(0)
+        for knot in np.quantile(seen @ self._direction, [1 / 3, 2 / 3]) if wanted else ():
+            hinge = np.maximum(seen @ self._direction - knot, 0)
+            known = np.hstack([seen / scales, self._hinges(seen)])
+            left = hinge - known @ np.linalg.lstsq(known, hinge)[0]
+            if left.std() > 0.1 * hinge.std() + 1e-6:
+                self._knots = np.append(self._knots, knot)
+        self._explained = (
+            np.linalg.lstsq(matrix / scales, self._hinges(matrix))[0] / scales[:, None]
+        )
+
+    def _hinges(self, matrix: np.ndarray) -> np.ndarray:
+        return np.maximum(_rebased(matrix, self._direction[:, None]) - self._knots, 0)
+
+    def at(self, matrix: np.ndarray) -> np.ndarray:
+        return self._hinges(matrix) - _rebased(matrix, self._explained)
 
 
 def _rebased(matrix: np.ndarray, basis: np.ndarray) -> np.ndarray:

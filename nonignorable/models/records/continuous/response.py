@@ -1,5 +1,6 @@
 """What both response models start from: a plain logistic regression, and area intercepts."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import expit
 
+from nonignorable.models.coordinates import attach
+from nonignorable.models.parts.anchored import Anchored, conditional
+from nonignorable.models.records.continuous.observed import held
 from nonignorable.models.records.continuous.records import Records, area_sums
 
 
@@ -35,15 +39,15 @@ class Pilot:
         Whether some kind of unit always responded, or never did. The estimate would be infinite,
         so half a respondent and half a nonrespondent for each coefficient are spread over them all.
     used
-        The units from which response is learned: nobody, if everyone responded.
+        What each unit's response counts for: its `worth`, or nothing if everyone responded.
     log_odds
         Each unit's fitted log odds, with a rough effect of its area.
     """
 
-    def __init__(self, records: Records) -> None:
+    def __init__(self, records: Records, worth: Any) -> None:
         u, area, areas = records.u, records.area, records.areas
         share, width = records.responded.astype(float), u.shape[1]
-        self.used = np.full(len(u), not records.responded.all())
+        self.used = np.full(len(u), float(not records.responded.all())) * worth
         self.estimate, information, finite = _logistic(u, share)
         self.separated = not finite
         if self.separated:
@@ -59,7 +63,7 @@ class Pilot:
             known = area_sums(weight, area, areas)
             score = area_sums(share - chance, area, areas)
             effect += np.clip((score - effect) / (known + 1), -1, 1)
-        self._information = known * self.used.any()
+        self._information = area_sums(weight * self.used, area, areas)
         self._own = effect * (1 + 1 / known)
         self._means = area_sums(u * weight[:, None], area, areas) / known[:, None]
 
@@ -69,29 +73,32 @@ class Pilot:
         weighted = columns * (chance * (1 - chance) * self.used.any())[:, None]
         return area_sums(weighted[:, :, None] * columns[:, None], records.area, records.areas)
 
-    def declare(self, width: np.ndarray, area_sd: Any, *, centred: bool) -> tuple[Any, ...]:
-        """Add the coefficients and the area effects to the enclosing model.
+    def declare(
+        self, width: np.ndarray, area_sd: Any, *, shift: Any = 0.0, centred: bool
+    ) -> tuple[Any, Any]:
+        """Declare the coefficients, and the area effects, which are ``Normal(0, area_sd)``.
 
-        The coefficients are ``estimate + root @ z`` with ``z ~ Normal(0, width)``, and the effects
-        are ``Normal(0, area_sd)``. Each is sampled in rough conditional sds, which suits small
-        and large areas alike. If nothing else enters the log odds, the effects can also be
-        `centred` on rough conditional means. Returns z, the coefficients and the effects.
+        The coefficients are ``estimate + shift + root @ z`` with ``z ~ Normal(0, width)``. Both are
+        sampled in rough conditional sds, which suits small and large areas alike. If nothing else
+        enters the log odds, the effects can also be `centred` on rough conditional means.
         """
-        prior_sd = pm.Data("response_width", width, dims="response_basis")
         # Other terms take up some information, and overstating it would bring back the funnel.
         known = self._information if centred else self._information / 4
-        information = pm.Data("response_information", known, dims="area")
-        first = pm.Data("response_first", np.eye(len(width))[0], dims="response_basis")
-        variance = area_sd**2
-        between = first * variance * information.mean()
-        error = (1 / (1 + between) + prior_sd**-2) ** -0.5
-        z = error * pm.Normal("response_raw", 0, prior_sd / error, dims="response_basis")
-        moved = (pm.Data("response_root", self.root) * z).sum(axis=1)
-        narrowing, centre = pt.sqrt(1 + variance * information), 0.0
-        if centred:
-            gap = pm.Data("response_own", self._own, dims="area")
-            gap -= (pm.Data("response_means", self._means) * moved).sum(axis=1)
-            centre = area_sd * information * gap / narrowing
-        raw = pm.Normal("response_effect_raw", -centre, narrowing, dims="area")
-        estimate = pm.Data("response_estimate", self.estimate, dims="response_basis")
-        return z, estimate + moved, area_sd * (raw + centre) / narrowing
+        estimate, root, prior_sd, information = held([self.estimate, self.root, width, known])
+        covariance = (root * prior_sd**2) @ root.T
+        name, mean = "response_basis_coefficient", estimate + shift
+        coefficients = pm.MvNormal(name, mean, covariance, dims="response_basis")
+        rough = Anchored(known * self._own * centred, known)
+        effect = pm.Normal("response_effect", 0, area_sd, dims="area", default_transform=rough)
+        first, own, means = held([np.eye(len(width))[0], self._own, self._means])
+
+        def place(model: pm.Model, standard: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
+            error = (1 / (1 + first * area_sd**2 * information.mean()) + prior_sd**-2) ** -0.5
+            moved = (root * error * standard[name]).sum(axis=1)
+            pull = information * (own - (means * moved).sum(axis=1)) if centred else 0.0
+            centre, scale = conditional(0.0, area_sd, pull, information)
+            values = {name: mean + moved, effect.name: centre + scale * standard[effect.name]}
+            return values, pt.log(error * root.diagonal()).sum() + pt.log(scale).sum()
+
+        attach(place)
+        return coefficients, effect

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonignorable.models.records.continuous.records import Records, area_bounds, group
-from nonignorable.numerics.special import fast_kernel, kernel
+from nonignorable.models.parts.terms import group
+from nonignorable.models.records.continuous.records import Records, area_bounds
+from nonignorable.numerics.special import kernel
 
 _MOST_NODES = 400
 
@@ -21,13 +22,13 @@ class Cells(NamedTuple):
     unseen_row: np.ndarray
     unseen_x: np.ndarray
     unseen_count: np.ndarray
+    worth: np.ndarray
 
 
 def cells(records: Records, y: np.ndarray, used: np.ndarray) -> Cells:
-    """Arrange the `used` units for `response_terms`."""
+    """Arrange the units for `response_terms`. Each counts for `used`, as do all in its area."""
     row, first = group(*records.u.T)
-    row, order = row.astype(np.int32), np.concatenate(records.members)
-    seen, unseen = (order[(kind & used)[order]] for kind in (records.responded, ~records.responded))
+    row, (seen, unseen) = row.astype(np.int32), records.by_response
     cell, heads = group(records.area[unseen], row[unseen], *records.x[unseen].T)
     unseen = unseen[heads]
     return Cells(
@@ -38,7 +39,8 @@ def cells(records: Records, y: np.ndarray, used: np.ndarray) -> Cells:
         area_bounds(records.area[unseen], records.areas),
         row[unseen],
         records.x[unseen],
-        np.bincount(cell).astype(float),
+        np.bincount(cell) * used[unseen].astype(float),
+        records.area_means(used[None])[0],
     )
 
 
@@ -56,7 +58,7 @@ def _nodes(spread: float, z: np.ndarray, weight: np.ndarray, odds: np.ndarray) -
     return count
 
 
-@fast_kernel
+@kernel  # Reordered sums would give other draws in the process that first compiles this.
 def response_terms(
     coefficients: np.ndarray,
     effects: np.ndarray,
@@ -72,6 +74,7 @@ def response_terms(
     unseen_row: np.ndarray,
     unseen_x: np.ndarray,
     unseen_count: np.ndarray,
+    worth: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """Each area's log chance of who responded, given the outcomes seen, and the gradients."""
     areas, size = effects.shape
@@ -92,11 +95,11 @@ def response_terms(
             product *= 1 + against  # One logarithm serves many units.
             if product > 1e150:
                 value, product = value - np.log(product), 1.0
-            missed = against / (1 + against)
+            missed = worth[area] * against / (1 + against)
             by_offset[seen_row[i]] += missed
             level += missed
             tilt += missed * seen_y[i]
-        value -= np.log(product)
+        value = worth[area] * (value - np.log(product))
 
         empty = unseen_bounds[area] == unseen_bounds[area + 1]
         count = 0 if empty else _nodes(slope * sd[0], z, weight, odds)

@@ -35,21 +35,22 @@ def complement(weight: np.ndarray, records: Records) -> np.ndarray:
 class Shifts:
     """How the regression of those not sampled differs from the sample's.
 
-    Each shift is a weighted fit to the respondents' residuals less an unweighted one. Exponential
-    multipliers, as in the Bayesian bootstrap, carry its uncertainty.
+    Each shift is a weighted fit to the respondents' residuals less an unweighted one. Random
+    multipliers, as in the Bayesian bootstrap, carry its uncertainty. Clusters widen them.
     """
 
     def __init__(self, records: Records, weight: np.ndarray) -> None:
         seen = records.responded
         self._x, self._weight = x, v = records.x[seen], weight[seen]
         self._contrast = np.linalg.solve((x.T * v) @ x, x.T * v) - np.linalg.solve(x.T @ x, x.T)
+        self._worth = np.broadcast_to(records.worth, seen.shape)[seen]
         place = np.cumsum(seen) - 1
         self._members = [place[members[seen[members]]] for members in records.members]
 
     def draw(self, residuals: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """By draw: the shift of the coefficients, of each area's level, and the ratio of sds."""
         residuals = residuals - residuals.mean(axis=1, keepdims=True)
-        noise = rng.standard_exponential(residuals.shape)
+        noise = rng.standard_gamma(self._worth, residuals.shape) / self._worth
         shift = (noise * residuals) @ self._contrast.T
         left = residuals - shift @ self._x.T
         by_area = np.zeros((len(residuals), len(self._members)))
@@ -59,7 +60,7 @@ class Shifts:
                 own = (g * left[:, members]) @ v / v.sum() - (g * residuals[:, members]).mean(
                     axis=1
                 )
-                effective = v.sum() ** 2 / (v @ v)
+                effective = self._worth[members[0]] * v.sum() ** 2 / (v @ v)
                 by_area[:, area] = own * effective / (effective + _HALF_TRUST)
         plain = (noise * residuals**2).sum(axis=1) / noise.sum(axis=1)
         weighted = (noise * left**2) @ self._weight / (noise @ self._weight)
