@@ -12,7 +12,8 @@ from nonignorable.data import access
 from nonignorable.data.columns import Rows, find_column, folded, label_list
 from nonignorable.data.population import population_rows
 from nonignorable.data.units import Units
-from nonignorable.models.records.continuous.records import group, rows_of
+from nonignorable.models.parts.terms import group
+from nonignorable.models.records.continuous.records import rows_of
 
 _RESULT_COLUMNS = (
     *("area", "prob", "threshold", "mean", "sd", "lower", "upper", "cv", "direct"),

@@ -80,8 +80,8 @@ def command(
     options.append(f"transform={'null' if transform.lower() == 'none' else transform}")
     chosen = make_model(model, [*options, *(option or ())], prior)
     assert isinstance(chosen, UnitModel)
-    units = Input(**vars(source)).units()
-    design, domains = setup_of(chosen, chosen.prepare(units)).layout.outcome, by or []
+    units = chosen.prepare(Input(**vars(source)).units())
+    design, domains = setup_of(chosen, units).layout.outcome, by or []
     table = read_frame(
         population,
         access.options(units)["area"],

@@ -8,8 +8,6 @@ import nonignorable as ni
 
 ROOT = Path(ni.__file__).parent
 
-PENDING = {"_setup", "_errors", "_population"}
-
 
 def private(name):
     return name.startswith("_") and not name.endswith("__")
@@ -48,7 +46,7 @@ def trespasses(sources):
 def test_no_package_uses_anothers_private_names():
     paths = sorted(ROOT.rglob("*.py"))
     sources = {p.relative_to(ROOT).as_posix(): p.read_text(encoding="utf-8") for p in paths}
-    assert [found for found in trespasses(sources) if found[1] not in PENDING] == []
+    assert list(trespasses(sources)) == []
 
 
 def test_the_check_finds_each_kind_of_trespass():

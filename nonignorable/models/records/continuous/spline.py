@@ -76,11 +76,8 @@ class Spline(Setup):
         The `parameters` are those outcomes; the regression's coefficients, effects and residual sd;
         and the response's coefficients, area intercepts and area slopes.
         """
-        records, seen, size = (
-            self.layout.records,
-            self.layout.records.responded,
-            self.layout.varying,
-        )
+        records, size = self.layout.records, self.layout.varying
+        seen = records.responded
         cells = selection.cells(records, records.y, self.pilot.used)
         arrays, order = held(cells), np.argsort(records.area[seen], kind="stable")
         numbers = [self.base, self.ratio, self.centre, self.spread, order, seen.astype(np.int64)]
