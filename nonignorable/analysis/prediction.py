@@ -275,7 +275,7 @@ class _Prediction:
         targets: dict[str, np.ndarray],
     ) -> pd.DataFrame:
         """Draw the statistic everywhere, and summarise it beside the direct estimate."""
-        population, units, areas = self.population, self.units, self.population.areas()
+        population, areas = self.population, self.population.areas()
 
         def work(job: tuple[Area, np.random.Generator]) -> pd.DataFrame:
             (area, rng), parts = job, []
