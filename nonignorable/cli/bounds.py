@@ -4,8 +4,9 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from nonignorable.cli.common import Output, say, with_groups
+from nonignorable.cli.common import say, with_groups
 from nonignorable.cli.source import Input
+from nonignorable.cli.target import Output
 
 
 def _limit(which: str) -> Any:

@@ -4,8 +4,9 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from nonignorable.cli.common import Output, say, with_groups
+from nonignorable.cli.common import say, with_groups
 from nonignorable.cli.source import Input
+from nonignorable.cli.target import Output
 
 
 @with_groups

@@ -4,8 +4,9 @@ from typing import Annotated
 
 from typer import Option
 
-from nonignorable.cli.common import Output, with_groups
+from nonignorable.cli.common import with_groups
 from nonignorable.cli.source import Input
+from nonignorable.cli.target import Output
 
 
 @with_groups

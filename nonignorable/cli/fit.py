@@ -5,9 +5,10 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from nonignorable.cli.common import Output, Sampling, assignments, make_model, with_groups
+from nonignorable.cli.common import Sampling, assignments, make_model, with_groups
 from nonignorable.cli.geography import Adjoining, Benchmark, Picture
 from nonignorable.cli.source import Input
+from nonignorable.cli.target import Output
 from nonignorable.common.files import check_writable
 
 

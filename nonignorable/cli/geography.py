@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from nonignorable.cli.common import Outlines, pair, say
+from nonignorable.cli.common import pair, say
+from nonignorable.cli.target import Outlines
 from nonignorable.common.errors import ConvergenceWarning, DataError, DataWarning, listing
 from nonignorable.common.files import check_writable, replacing
 

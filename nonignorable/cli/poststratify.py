@@ -7,8 +7,10 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from nonignorable.cli.common import Input, Output, Sampling, make_model, pair, with_groups
+from nonignorable.cli.common import Sampling, make_model, pair, with_groups
 from nonignorable.cli.geography import Adjoining
+from nonignorable.cli.source import Input
+from nonignorable.cli.target import Output
 from nonignorable.common.errors import ConvergenceWarning, DataWarning
 from nonignorable.common.files import check_writable
 

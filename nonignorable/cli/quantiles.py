@@ -8,8 +8,9 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from nonignorable.cli.common import Output, Sampling, assignments, make_model, with_groups
+from nonignorable.cli.common import Sampling, assignments, make_model, with_groups
 from nonignorable.cli.source import Input
+from nonignorable.cli.target import Output
 from nonignorable.common.errors import ConvergenceWarning, DataWarning
 from nonignorable.common.files import check_writable
 

@@ -5,9 +5,10 @@ from typing import Annotated, Any, Literal
 
 from typer import Option
 
-from nonignorable.cli.common import Output, Sampling, make_model, say, with_groups
+from nonignorable.cli.common import Sampling, make_model, say, with_groups
 from nonignorable.cli.geography import Adjoining
 from nonignorable.cli.source import Input
+from nonignorable.cli.target import Output
 
 
 @with_groups

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import typer
 
-from nonignorable.cli.common import Output
+from nonignorable.cli.target import Output
 
 COUNTS = "area,sampled,responded,positive\n007,100,60,18\nSão Tomé,10,8,2\n"
 
