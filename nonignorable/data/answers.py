@@ -83,6 +83,8 @@ class Answers:
     def __init__(self, rows: Rows, column: str, missing: Iterable[Any] = ()) -> None:
         self.rows, self.column = rows, column
         values = rows.frame[column]
+        if values.dtype == object:  # As objects, False and 0 would be one value.
+            values = values.astype("str")
         self.codes, self._values = _few_numbers(values) or factorize(values)
         self.numeric = values.dtype.kind in "iuf"
         if self.numeric:
@@ -99,6 +101,7 @@ class Answers:
             if not named and key(code) not in MISSING_WORDS and not pd.isna(code):
                 self.unmatched.append(code)
         self.missing = self.declared | (self.keys.isna() if self.numeric else self.among(GAPS))
+        self.missing |= self.among(map(key, rows.origin.missing.get(column, ())))
 
     def among(self, keys: Iterable[Key]) -> np.ndarray:
         """Which of the distinct values are among these keys."""

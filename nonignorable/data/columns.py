@@ -114,6 +114,8 @@ class Origin:
     ----------
     value_labels
         For a statistical package's columns, the label of each code.
+    missing
+        The codes of an outcome that such a file declares missing. They are kept for its tally.
     marks
         The decimal mark of each column that was read from text.
     checked
@@ -123,6 +125,7 @@ class Origin:
     """
 
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    missing: dict[str, list[Any]] = field(default_factory=dict)
     marks: dict[str, str] = field(default_factory=dict)
     checked: bool = False
     coded: dict[str, tuple[np.ndarray, pd.Index]] = field(default_factory=dict)

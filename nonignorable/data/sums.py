@@ -74,7 +74,8 @@ class _Search:
         total = total.astype(float)
         first, gaps = total[..., :1], np.broadcast_to(gaps, total.shape)
         spread = 2.5 * np.sqrt(2 * total * np.abs(first - total) / first)
-        others = np.where(self.free, np.minimum(1, (2 * gaps + 1) / np.maximum(spread, 1)), 1)
+        near = 2 * gaps + (self.base if gaps.any() else 1)
+        others = np.where(self.free, np.minimum(1, near / np.maximum(spread, 1)), 1)
         return np.minimum(1, (2 * gaps[..., 0] + self.step) / first[..., 0]) * others.prod(axis=-1)
 
     def slack(self, total: np.ndarray, parts: int) -> np.ndarray:
@@ -82,8 +83,9 @@ class _Search:
         if total[0] < 30:  # Tiny counts are always nearly sums of one another.
             return 0 * total
         each = self.base * min((parts + 1) / 2, 2 * np.sqrt(parts + 1))
+        most = np.maximum(total / 10 + 5, np.minimum(self.base, total / 4))
         own = max(unit / 2 for unit in (1, 10, 100, 1000) if not (total % unit).any())
-        return np.minimum(np.maximum(max(each, own), total / 100), total / 10 + 5)
+        return np.minimum(np.maximum(max(each, own), total / 100), most)
 
     def judged(self, rows: list[int], chance: float, say: float = _WORTH_SAYING) -> list[int]:
         if chance * self.tries < _SURE:
@@ -119,7 +121,7 @@ class _Search:
             return [at]
         chance = float(self.chance(total, gaps)) / (parts - 1) ** 2
         chance *= 1 if at in (0, parts) else 3
-        return self.judged([at], chance, 0.03 if total[0] >= 50 else 1e-3)
+        return self.judged([at], chance, (0.15 if rounded else 0.03) if total[0] >= 50 else 1e-3)
 
     def blocks(self) -> list[int]:
         """Totals listed together, as regions are above or below their districts."""

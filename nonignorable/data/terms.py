@@ -192,6 +192,7 @@ class _Code:
 
     def constant(self, node: ast.AST) -> float:
         """Work out arithmetic on constants in floats. In Python's integers it may never finish."""
+        function: Callable[..., float]
         match node:
             case ast.Constant(value=int() | float() as value):
                 function, parts = float, [value]

@@ -51,7 +51,7 @@ def _flagged(rows: Rows, keys: Sequence[str]) -> np.ndarray:
     if flagged.any():
         some = rows.part(rows.frame[flagged])
         texts = [name for name, values in some.frame.items() if _has_levels(values)]
-        flagged[flagged] = np.any([_labelled(some, n, _ONLY_TOTAL) for n in texts] or [0], axis=0)
+        flagged[flagged] = np.any([_labelled(some, n, _ONLY_TOTAL) for n in texts], axis=0)
     return flagged
 
 

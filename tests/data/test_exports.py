@@ -53,6 +53,8 @@ def test_qualtrics_by_either_header(read, area, outcome):
     [
         QUESTIONS + ANSWERS,
         "Q1,Q2 / Response,Response / " + ANSWERS,
+        "Q1,Q2 / Region of residence,Current smoker / " + ANSWERS,
+        "Q1,Q2 / ,- / " + ANSWERS,
         QUESTIONS + IMPORTS + "1,1 / 1,0 / 2,0 / 2,",
         "Q1,Q2 / ,(0/1) / North,1 / North,0 / South,0 / South,",
     ],
@@ -69,6 +71,8 @@ def test_other_second_rows_above_records(read, text):
         ",,persons,persons",
         "code,name,n,n",
         ",,(n),(n)",
+        ",,(1000s),(1000s)",
+        ",-,-,-",
     ],
 )
 def test_a_census_header_or_a_row_of_units(read, second):
@@ -91,6 +95,16 @@ def test_a_first_area_with_withheld_counts_is_no_header(read, cells):
 def test_a_first_nonrespondent_is_no_header(read, first):
     text = f"area,outcome,age / Isle,{first},unknown / a,21,30 / a,25,41"
     assert len(read(ni.Units, text, missing=[first])[0]) == 3
+
+
+def test_footnotes_in_a_frame():
+    text = (
+        'Notes,State,Deaths,Population / ,A,20,1000 / ,B,30,2000 / Total,,50,3000 / --- / "Data: x"'
+    )
+    roles = {"area": "State", "sampled": "Population", "positive": "Deaths", "responded": None}
+    frame = pd.read_csv(io.StringIO(text.replace(" / ", "\n")))
+    counts, said = saying(ni.Counts, frame, **roles)
+    assert triple(counts) == (3000, 3000, 50) and "row 4 to row 5 as footnotes" in said
 
 
 def test_redcap(read):

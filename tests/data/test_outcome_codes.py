@@ -134,3 +134,19 @@ def test_a_long_column_with_a_late_code(last):
     units = saying(ni.Units, {"area": "a", "outcome": outcome}, missing=[9])[0]
     assert triple(units) == (20_001, 15_000 + (last == 1), 5000 + (last == 1))
     assert "as negative, 0 (10,000)" in units.notes[-1]
+
+
+def test_false_and_zero_are_two_codes():
+    outcome = pd.Series([0, True, False, False], dtype=object)
+    assert triple(ni.Units({"area": "a", "outcome": outcome}, missing=[0])) == (4, 3, 1)
+
+
+def test_the_tally_names_the_codes_that_spss_declares_missing(tmp_path):
+    frame = pd.DataFrame({"area": "a", "outcome": [1, 2, 8, 9], "age": [30, 999, 41, 52]})
+    labels = {"outcome": {1: "Yes", 2: "No", 8: "Don't know"}}
+    ranges = {"outcome": [{"lo": 7, "hi": 9}], "age": [999]}
+    file = tmp_path / "units.sav"
+    pyreadstat.write_sav(frame, file, missing_ranges=ranges, variable_value_labels=labels)
+    units, said = saying(ni.read_units, file, missing=[9])
+    assert triple(units) == (4, 2, 1) and units.covariates["age"].sum() == 123 and not said
+    assert 'as missing, 8 "Don\'t know" (1), 9 (1)' in units.notes[0]

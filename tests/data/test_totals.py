@@ -75,6 +75,7 @@ def test_subtotals_under_two_keys(own):
         ("Land a b c d", {"Land": (501, 399, 105)}),
         ("a b c d Land", {"Land": (505, 395, 110)}),
         ("a b c d Land", {"Land": (500, 400, 100)}),
+        ("a b Land", {"a": (1200, 1000, 300), "b": (3200, 2500, 700), "Land": (4500, 3500, 900)}),
         ("a b East", {"East": (221, 175, 44)}),
         ("Land East a b West c d", {"East": (221, 175, 45), "West": (280, 224, 60)}),
         ("a b c d All", {"All": (540, 431, 117)}),

@@ -11,7 +11,7 @@ from nonignorable.common.errors import DataError, listing
 from nonignorable.data.answers import Answers, Missing, as_list
 from nonignorable.data.cleaning import labels
 from nonignorable.data.cleaning.cells import is_text, tidy, to_cells
-from nonignorable.data.cleaning.headers import skip_header_rows
+from nonignorable.data.cleaning.headers import skip_footnotes, skip_header_rows
 from nonignorable.data.cleaning.numbers import read_numbers
 from nonignorable.data.columns import MISSING_WORDS, AreaColumns, Rows, find_column, find_roles
 from nonignorable.data.table import Table, Wanted
@@ -63,6 +63,7 @@ def clean_frame(
     skip_header_rows(table, wanted)
     keys, _ = find_roles(table.frame, area, **named)
     wanted = wanted.spelled_as(table.frame)
+    skip_footnotes(table, wanted)
     _restore_zeros(table)
     frame = table.frame
     single = [name for name in wanted.labels if frame[name].dtype == np.float32]

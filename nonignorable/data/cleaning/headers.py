@@ -1,4 +1,4 @@
-"""Further rows of the header: a question's wording, a variable's description, or units."""
+"""Rows that are no data: a question's wording, a description or units, and a frame's footnotes."""
 
 import re
 from typing import Any
@@ -19,6 +19,11 @@ _HEADING = re.compile(
     r"|.*\b(estimate|number|count|total|percent|margin|population|persons|people|households|years"
     r"|units?|names?|labels?|geograph\w+|anzahl|nombre|número|0/1|1/0|yes/no)\b.*"
 )
+_AREA_HEADING = re.compile(
+    r"area|region|county|state|district|province|municipality|place|location|text|id|code"
+    r"|.*\b(residence|live)\b.*"
+)
+_REMARK = re.compile(r"(data )?(sources?|notes?|footnotes?) ?:|-{3,}$")
 _OPTIONAL_UNITS = ("(n)", "n", "#")
 
 
@@ -29,7 +34,8 @@ def skip_header_rows(table: Table, wanted: Wanted) -> None:
     absent = wanted.required - own.keys()
     present = wanted.spelled_as(frame)
     first = [_word(frame[name].iloc[0]) for name in present.values]
-    if len(frame) < 2 or (not absent and any(map(_NUMBER.fullmatch, first))):
+    numbers = any(_NUMBER.fullmatch(cell) and not cell.startswith("(") for cell in first)
+    if len(frame) < 2 or (numbers and not absent):
         return
     names = frame.columns if absent else [*present.names, *frame.columns[:_MOST_COLUMNS]]
     top = {name: [*map(_word, frame[name].iloc[:_LOOK_AHEAD])] for name in dict.fromkeys(names)}
@@ -63,6 +69,26 @@ def skip_header_rows(table: Table, wanted: Wanted) -> None:
         table.exact = {renamed.get(name, name): v[count:] for name, v in table.exact.items()}
 
 
+def skip_footnotes(table: Table, wanted: Wanted) -> None:
+    """Drop rows at the foot of a frame that have no values, and no area or a remark for one."""
+    frame, end = table.frame, len(table.frame)
+
+    def is_footnote(at: int) -> bool:
+        if any(_word(frame[name].iloc[at]) for name in wanted.values):
+            return False
+        area = _word(frame[wanted.labels[0]].iloc[at])
+        return bool(_REMARK.match(area)) or not (area or wanted.outcome)
+
+    while end > max(1, len(frame) - 2 * _LOOK_AHEAD) and is_footnote(end - 1):
+        end -= 1
+    if end < len(frame):
+        rows = Rows(frame, ())
+        span = rows.name(end) + f" to {rows.name(len(frame) - 1)}" * (end < len(frame) - 1)
+        cells = [str(cell) for cell in frame.iloc[end, :6] if _word(cell)]
+        table.notes.append(f"Skipped {span} as footnotes: {shortened(cells)!r}.")
+        table.frame = frame.iloc[:end]
+
+
 def shortened(cells: list[str]) -> str:
     """A row's beginning, for a message."""
     text = " ".join(filter(None, cells))
@@ -75,13 +101,17 @@ def _word(cell: Any) -> str:
 
 def _describes(frame: pd.DataFrame, top: dict[str, list[str]], at: int, wanted: Wanted) -> bool:
     """Whether a row is a heading. An area whose counts are withheld, or a refusal, is not."""
-    above_numbers, values = [], []
+    above_numbers, values, recurs = [], [], False
+    area = top[wanted.labels[0]][at] if wanted.labels else ""
+    # A dash is no area, so beside one it says that a column has no unit.
+    dashes = ("-", "\u2013") * (area in ("", "-", "\u2013"))
+    area = "" if area in dashes else area
     for name, cells in top.items():
         cell, below = cells[at], [word for word in cells[at + 1 :] if word not in MISSING_WORDS]
         used = name in wanted.values
-        if _NUMBER.fullmatch(cell):
+        if _NUMBER.fullmatch(cell) and (area or not cell.startswith("(")):
             return False
-        if name in wanted.labels or cell in MISSING_WORDS:
+        if name in wanted.labels or cell in MISSING_WORDS or cell in dashes:
             continue
         # In the Census Bureau's tables N is a withheld value, while n is a unit.
         unit = str(frame[name].iloc[at]).strip() in _OPTIONAL_UNITS and not YES_NO.keys() & below
@@ -89,16 +119,22 @@ def _describes(frame: pd.DataFrame, top: dict[str, list[str]], at: int, wanted: 
         if cell in below or (answer and not unit and not cell.endswith("?")):
             if used:
                 return False
+            recurs = True
             continue
         values += [cell] * used
         if 2 * sum(bool(_NUMBER.fullmatch(word)) for word in below) > len(below):
             above_numbers.append(cell)
-    area = top[wanted.labels[0]][at] if wanted.labels else ""
-    if area and wanted.labels:
+    if area:
         labels = frame[wanted.labels[0]]
         if (labels == labels.iloc[at]).sum() > 1:
             return False
-    headed = not area or bool(_HEADING.fullmatch(area))
+    if (
+        wanted.labels
+        and not (area or recurs)
+        and any(cells[at] in dashes for cells in top.values())
+    ):
+        return True
+    headed = not area or bool(_HEADING.fullmatch(area) or _AREA_HEADING.fullmatch(area))
     return (
         len(set(above_numbers)) > 1
         or any(map(_HEADING.fullmatch, values))

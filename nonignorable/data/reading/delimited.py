@@ -81,7 +81,8 @@ def _pieces(text: bytes, start: int, stop: int) -> Iterator[tuple[int, np.ndarra
 
 
 def _count(text: bytes, letter: str, start: int, stop: int) -> int:
-    return sum(np.count_nonzero(piece == ord(letter)) for _, piece in _pieces(text, start, stop))
+    pieces = _pieces(text, start, stop)
+    return sum(int(np.count_nonzero(piece == ord(letter))) for _, piece in pieces)
 
 
 def _count_lines(text: bytes, start: int, stop: int) -> int:
@@ -90,8 +91,8 @@ def _count_lines(text: bytes, start: int, stop: int) -> int:
         data = np.frombuffer(text, np.uint8)
         for at, piece in _pieces(text, start, stop):
             after = np.minimum(np.flatnonzero(piece == ord("\r")) + at + 1, len(text) - 1)
-            lines += np.count_nonzero(data[after] != ord("\n"))
-    return int(lines)
+            lines += int(np.count_nonzero(data[after] != ord("\n")))
+    return lines
 
 
 def _reader(lines: Any, separator: str, strict: bool) -> Any:

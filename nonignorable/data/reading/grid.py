@@ -53,19 +53,16 @@ class Grid:
 
     @classmethod
     def stack(cls, parts: Sequence["Grid"]) -> "Grid":
-        """Grids one below another. A part's columns may be in chunks."""
+        """Grids one below another. They give up their columns, so that no text is held twice."""
         widths = np.concatenate([part.widths for part in parts])
         widest = max(len(part.columns) for part in parts)
         check_limit(len(widths) * widest, "cells")
         columns = []
-        for at in range(widest):
-            pieces = []
+        for _ in range(widest):
+            pieces: list[pa.Array] = []
             for part in parts:
-                own = (
-                    part.columns[at] if at < len(part.columns) else pa.nulls(len(part.lines), TEXT)
-                )
+                own = part.columns.pop(0) if part.columns else pa.nulls(len(part.lines), TEXT)
                 pieces += getattr(own, "chunks", [own])
-                part.columns[at : at + 1] = [None] * (at < len(part.columns))  # To free its memory.
             columns.append(tidy(pa.concat_arrays(pieces)))
         return cls(columns, widths, np.concatenate([part.lines for part in parts]))
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -46,11 +47,13 @@ def read_package(file: Path, kind: str, wanted: Wanted, encoding: str | None) ->
         _, about = read(str(file), metadataonly=True, **options)
         promised = about.number_rows or 0
         check_shape(promised, about.number_columns)
-        frame, about = read(str(file), **options)
+        frame, about = read(str(file), **options, **{"user_missing": True} if kind == "sav" else {})
         if len(frame) < promised:
             raise ValueError(f"it has {len(frame):,} of its {promised:,} rows")
         check_shape(*frame.shape)
         table = Table(_tidied(frame), origin=Origin(dict(about.variable_value_labels)))
+        if kind == "sav":
+            _apply_missing(table, about.missing_ranges, wanted)
     if kind == "sas7bdat":
         beside = (file.with_suffix(".sas7bcat"), file.with_name("formats.sas7bcat"))
         if catalog := next((path for path in beside if path.is_file()), None):
@@ -74,6 +77,19 @@ def read_package(file: Path, kind: str, wanted: Wanted, encoding: str | None) ->
                 "its codes may have been changed or merged. Store them as text or as doubles."
             )
     return table
+
+
+def _apply_missing(table: Table, ranges: dict[str, list[dict[str, Any]]], wanted: Wanted) -> None:
+    """Empty the cells that SPSS declares missing. The outcome's are only listed."""
+    outcome, emptied = wanted.spelled_as(table.frame).outcome, {}
+    for name, spans in ranges.items():
+        values = table.frame[name]
+        inside = np.any([values.between(span["lo"], span["hi"]) for span in spans], axis=0)
+        if name in outcome:
+            table.origin.missing[name] = list(values[inside].unique())
+        else:
+            emptied[name] = values.mask(inside)
+    table.replace(emptied)
 
 
 def _period_format(form: str) -> Callable[[int], str] | None:

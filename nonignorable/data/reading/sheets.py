@@ -14,13 +14,14 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from nonignorable.common.errors import DataError
-from nonignorable.data.limits import check_limit
+from nonignorable.data.limits import MOST, check_limit
 
 UNCOMPUTED = "\ue000formula in "
 """Begins the text of a cell whose formula has no result. The cell's reference follows."""
 
 _LAST_ROW = 1_048_576
 _STRAY = "Delete any stray cells far from the table, or save the sheet as CSV."
+_XLSB_EXTENT = re.compile(rb"(?s)\x94\x01\x10(.{16})")
 _ODS_SPECIAL = re.compile(rb'table:formula=|value-type="error"|<text:p>0\d+</text:p>')
 
 
@@ -45,22 +46,17 @@ def check_archive(file: Path, kind: str) -> None:
         for name in archive.namelist():
             with archive.open(name) as part:
                 start = part.read(1 << 16)
-                if (
-                    name.endswith((".xml", ".rels"))
-                    and b"<!DOCTYPE" in start
-                    and b"<!ENTITY" in start
-                ):
-                    raise DataError(
-                        "The workbook declares XML entities, which can unpack without end and "
-                        "which no spreadsheet writes. Save the sheet as CSV."
-                    )
-                if kind == "xlsb" and (
-                    found := re.search(rb"(?s)\x94\x01\x10(.{16})", start[:400])
-                ):
-                    _, row, _, column = struct.unpack("<4I", found[1])
-                    _check_extent(row + 1, column + 1)
-                while part.read(1 << 20) if "/worksheets/" not in name or kind == "xlsb" else False:
-                    pass  # Reading to the end checks the part against its declared size and sum.
+                # Reading to the end checks a part's size and sum. A sheet's XML is read later.
+                while not re.search(r"/worksheets/.*\.xml$", name) and part.read(1 << 20):
+                    pass
+            if re.match(rb"(?s)[^<]{0,9}<.*<!ENTITY", start):
+                raise DataError(
+                    "The workbook declares XML entities, which can unpack without end and which "
+                    "no spreadsheet writes. Save the sheet as CSV."
+                )
+            if kind == "xlsb" and (extent := _XLSB_EXTENT.search(start[:400])):
+                _, row, _, column = struct.unpack("<4I", extent[1])
+                _check_extent(row + 1, column + 1)
 
 
 def inspect_sheet(file: Path, kind: str, title: str) -> Details:
@@ -160,16 +156,11 @@ class _Sheet:
     """The XML of a sheet of an .xlsx workbook."""
 
     def __init__(self, xml: bytes) -> None:
-        found = re.search(rb"<(\w+:)?sheetData[\s>/]", xml)
-        self.prefix = prefix = found[1] or b"" if found else b""
+        found = re.search(rb"<(\w+:|)sheetData[^>]*>", xml)
+        self.prefix = prefix = found[1] if found else b""
         self.xml, self.start = xml, found.start() if found else len(xml)
         self.end = xml.rfind(b"</%ssheetData>" % prefix)
-        if (
-            self.end < 0
-            and found
-            and not found[0].endswith(b"/")
-            and b"/>" not in xml[found.end() - 1 :][:3]
-        ):
+        if found and self.end < 0 and not found[0].endswith(b"/>"):
             raise ValueError("a sheet has no end")
         self._cell = re.compile(rb"(?s)<%sc(\s[^>]*?)?(?:/>|>(.*?)</%sc>)" % (prefix, prefix))
         self._value = re.compile(rb"<%sv(?:\s[^>/]*)?>([^<]*)" % prefix)
@@ -185,14 +176,13 @@ class _Sheet:
         cells = rb"""<%sc\s(?:[^>]*?\s)??r=["']%s["'][^>]*(?<!/)>"""
         columns = set(re.findall(cells % (self.prefix, rb"([A-Za-z]+)\d+"), self.xml))
         width = max(map(_column_number, columns), default=0) + 1
-        try:
-            _check_extent(height, width)
-            exact = not rows or re.search(rb"""\sr=["'][A-Za-z]+\d{8}""", self.xml)
-        except DataError:
-            exact = True
-        if exact:
+        _check_extent(height, 1)
+        if not rows or height * width > MOST["cells in a sheet"] or self._strays_from_its_row():
             filled = re.findall(cells % (self.prefix, rb"[A-Za-z]+(\d+)"), self.xml)
             _check_extent(max(map(int, filled), default=0), width)
+
+    def _strays_from_its_row(self) -> bool:
+        return bool(re.search(rb"""r=["'][A-Za-z]+\d{8}""", self.xml))
 
     def cells(
         self, pattern: bytes, not_text: bool = False
@@ -223,7 +213,8 @@ class _Sheet:
                     column = (_column_number(own[1]) if own else column) + 1
                 place = row, column
             value = self._value.search(cell[2] or b"")
-            _check_extent(place[0] + 1, place[1] + 1) if value or cell[2] else None
+            if cell[2]:
+                _check_extent(place[0] + 1, place[1] + 1)
             yield place, tag, value[1].strip() if value else None
 
 
