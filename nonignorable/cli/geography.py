@@ -29,7 +29,7 @@ class Adjoining(Outlines):
         Option(help="Borrow from neighbours: a boundary file, a table of pairs, or a matrix."),
     ] = None
 
-    def graph(self, data: "Data") -> "Neighbours | None":
+    def graph(self, data: Any) -> "Neighbours | None":
         """The neighbours, checked against the data's areas."""
         from nonignorable.data.boundaries import holds_boundaries
         from nonignorable.data.neighbours import Neighbours, locate

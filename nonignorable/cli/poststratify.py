@@ -57,7 +57,7 @@ def command(
     model = make_model("multilevel", [*options, *(option or ())], prior, adjoining.graph(units))
     units = model.prepare(units)
     how: dict[str, Any] = {"encoding": source.encoding, "decimal": source.decimal}
-    named = {"expected": by or [], "counts": [count] if count else []}
+    named: dict[str, Any] = {"expected": by or [], "counts": [count] if count else []}
     population = read_frame(table, access.options(units)["area"], **named, **how)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # They are given below.
         Poststratified(model, units, population, by or (), count)  # A mismatch shows now.

@@ -34,6 +34,7 @@ def estimate(model: Any, data: Any, settings: Mapping[str, Any], report: Report)
     if by_em and not (how.collapses and how.e_step):
         raise ValueError(f"{name} offers no EM. Use optimizer='direct'.")
     report("Maximising", 0.0)
+    whole: Objective
     if how.collapses:
         density = Density(fixing(model.collapsed(data, precise=True), fixed))
         names, outer = density.names, np.arange(density.size)
@@ -93,7 +94,7 @@ def _from_scattered(
 ) -> tuple[Any, list[float]]:
     """Climb from the start and a fixed spread around it: a likelihood may have several maxima."""
     moves = np.random.default_rng(0).normal(size=(3, len(start)))
-    climbs = []
+    climbs: list[tuple[Any, list[float]]] = []
     for origin in (start, *(start + moves), *(start - moves)):
         report("Maximising", len(climbs) / 7)
         climbs.append(newton.maximise(target, origin))

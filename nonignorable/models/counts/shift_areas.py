@@ -43,7 +43,7 @@ def known_total(overall: Any, counts: Counts) -> Total | None:
         raise DataError("overall needs population or sample sizes to weight by, and all are zero.")
     (found, reached), n = follow_up(counts), np.maximum(counts.sampled, 1)
     shares = (counts.positive + found) / n, 1 - (counts.responded + reached) / n
-    return Total(*overall, sizes / sizes.sum(), counts.sampled, *shares)
+    return Total(overall[0], overall[1], sizes / sizes.sum(), counts.sampled, *shares)
 
 
 class Areas:
@@ -120,7 +120,8 @@ class Areas:
 
     def log_likelihood(self, posterior: xr.Dataset, draws: Values) -> xr.DataArray:
         """Each area's, with its log odds integrated out given the other areas'."""
-        total, binomials = 0.0, self._binomials(draws)
+        total: Any = 0.0
+        binomials = self._binomials(draws)
         if self.outcome.field:
             rows, regression = binomials.pop(0)[1][:, -2:], self.outcome.regression(draws)
             effect = draws["respondent_log_odds"] - regression

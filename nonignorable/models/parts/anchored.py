@@ -82,18 +82,18 @@ class Anchored(Transform):
         self.likelihood = pull, precision
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        centre, scale = conditional(*inputs[-2:], *self.likelihood)
+        centre, scale = conditional(inputs[-2], inputs[-1], *self.likelihood)
         # The slice hides the arrays' length, which would otherwise be compiled into the density.
         return (
             ((value - centre) / scale).ravel()[: value.size].reshape(value.shape, ndim=value.ndim)
         )
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        centre, scale = conditional(*inputs[-2:], *self.likelihood)
+        centre, scale = conditional(inputs[-2], inputs[-1], *self.likelihood)
         return centre + scale * value
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(conditional(*inputs[-2:], *self.likelihood)[1])
+        return pt.log(conditional(inputs[-2], inputs[-1], *self.likelihood)[1])
 
 
 def free_normal(variable: Any, standard: Mapping[str, Any]) -> tuple[Any, Any] | None:
@@ -174,7 +174,8 @@ def anchor(
         given = [shared(x) @ v.ravel() for v, x in blocks if not free_normal(v, standard)]
         values, log_jacobian = {}, 0.0
         for variable, codes, _, alone in large:
-            centre, scale = conditional(*variable.owner.inputs[-2:], *map(shared, alone))
+            mean, sd = variable.owner.inputs[-2:]
+            centre, scale = conditional(mean, sd, *map(shared, alone))
             values[variable.name] = centre + scale * standard[variable.name]
             log_jacobian += pt.log(scale).sum()
             given.append(variable[shared(codes)])
@@ -202,7 +203,7 @@ def anchor(
 
         together = pt.zeros(1)
         z = [standard[variable.name] for variable, _ in joint]
-        priors = [free_normal(variable, standard) for variable, _ in joint]
+        priors: list[Any] = [free_normal(variable, standard) for variable, _ in joint]
         if [part.ndim for part in z] == [0]:  # An intercept alone needs no matrix algebra.
             centre, scale = conditional(*priors[0], slope[0], bend[0, 0])
             together, more = (centre + scale * z[0])[None], pt.log(scale)

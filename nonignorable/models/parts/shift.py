@@ -85,7 +85,7 @@ class Shifted:
         raise NotImplementedError
 
 
-def stated(model: Shifted) -> float | None:
+def stated(model: Any) -> float | None:
     """The shift, if it is given exactly."""
     return model.shift[0] if isinstance(model.shift, tuple) and model.shift[1] == 0 else None
 

@@ -62,7 +62,7 @@ class _SumsToZero(Transform):
 
     def _graph(self, inputs: Any) -> tuple[Graph, Any]:
         given = dict(zip(self.parameters, inputs[1:], strict=False))
-        graph = Graph(**dict.fromkeys(Graph._fields) | given)
+        graph = Graph._make(map(given.get, Graph._fields))
         return graph, graph.unit(graph.tied)[0]
 
     def forward(self, value: Any, *inputs: Any) -> Any:

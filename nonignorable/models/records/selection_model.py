@@ -184,9 +184,8 @@ class SelectionModel(CollapsibleModel):
         if prior.arrangement_curves is None:
             return None
         table = proportion.tallies(prior.bins.outcomes, prior.bins.effect)
-        number = proportion.beta_binomial(
-            *np.array(proportion.beta_shapes(values))[..., None], table
-        )
+        a, b = np.array(proportion.beta_shapes(values))[..., None]
+        number = proportion.beta_binomial(a, b, table)
         which = op.evaluate(normal_mixture, pairs(*prior.normal(values)), prior.arrangement_curves)
         return _by_area(number + which[..., 0], posterior)
 

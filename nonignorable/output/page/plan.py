@@ -105,10 +105,10 @@ def plan(
     selection = _selection_models(shift, missing) if weighted else {}
     # A selection model leads if it can use all that was given. Otherwise effective counts do.
     if isinstance(data, Units) and formula is not None:
-        lead, selection = Multilevel(formula, shift, overall, **spatial), {}
+        main, selection = Multilevel(formula, shift, overall, **spatial), {}
         if not missing and shift is not None:
-            lead = replace(lead, respondents_only=True)
-        models["Multilevel"] = lead
+            main = replace(main, respondents_only=True)
+        models["Multilevel"] = main
         if missing or shift is not None or overall is not None:
             usual["Multilevel, no shift"] = Multilevel(formula, ignorable=True, **spatial)
         usual["Ignorable"] = Ignorable()

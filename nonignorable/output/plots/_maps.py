@@ -193,7 +193,7 @@ class _Sheet:
         specks = np.flatnonzero(self.sizes < radius)
         if 0 < len(specks) <= 5:
             for at in specks:
-                self.paths[at] = Path.circle(corners[at].mean(axis=0), radius)
+                self.paths[at] = Path.circle(tuple(corners[at].mean(axis=0)), radius)
             self.notes.append("A disc stands for an area too small to see.")
 
     def paint(self, axes: Axes, values: pd.Series, predicted: np.ndarray, scale: Scale) -> None:

@@ -164,7 +164,8 @@ class Cells:
             np.bincount(area, self.weight * k) / self.area_weight
             for k in (known & (self.y == 1), ~known)
         )
-        return Total(*overall, self.area_weight / self.area_weight.sum(), sizes, *shares)
+        weights = self.area_weight / self.area_weight.sum()
+        return Total(overall[0], overall[1], weights, sizes, *shares)
 
 
 def _group_columns(
