@@ -1,14 +1,18 @@
 """Execute the course's notebooks, each in a fresh kernel, and rewrite their outputs.
 
 A notebook fails, and is left as it was, if a cell raises an error, if a cell warns without the tag
-``warns``, or if a cell with that tag does not warn.
+``warns``, or if a cell with that tag does not warn. The tag ``may-warn`` is for a warning that
+depends on the draws.
 """
 
 import argparse
 import base64
 import io
+import os
 import re
 import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import nbformat
@@ -30,6 +34,7 @@ def tagged(cell: nbformat.NotebookNode, tag: str) -> bool:
 
 def execute(notebook: nbformat.NotebookNode, quick: bool) -> None:
     """Run every cell. A quick run overrides the draws, after the cell that sets them."""
+    os.environ.pop("MPLBACKEND", None)  # Any backend but Jupyter's own would lose the figures.
     if quick:
         (settings,) = (cell for cell in notebook.cells if tagged(cell, "parameters"))
         settings.source += f"\nSETTINGS['draws'] = {QUICK_DRAWS}"
@@ -45,16 +50,18 @@ def execute(notebook: nbformat.NotebookNode, quick: bool) -> None:
 
 
 def tidy(notebook: nbformat.NotebookNode) -> None:
-    """Take this machine's paths out of warnings, and shrink the images."""
+    """Take this machine's paths out of warnings, shrink the images, and fold the solutions."""
     notebook.metadata.language_info = {"name": "python"}
     for cell in notebook.cells:
+        if tagged(cell, "solution"):
+            cell.metadata.jupyter = {"source_hidden": True, "outputs_hidden": True}
         for output in cell.get("outputs", ()):
             if output.get("name") == "stderr":
                 output.text = _WARNING_PLACE.sub("", output.text)
             elif "image/png" in output.get("data", ()):
                 image = Image.open(io.BytesIO(base64.b64decode(output.data["image/png"])))
                 small = io.BytesIO()
-                image.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(
+                image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(
                     small, "png", optimize=True
                 )
                 output.data["image/png"] = base64.b64encode(small.getvalue()).decode()
@@ -70,7 +77,7 @@ def surprises(notebook: nbformat.NotebookNode, quick: bool) -> list[str]:
     for cell in notebook.cells:
         outputs = cell.get("outputs", ())
         text = "".join(output.text for output in outputs if output.get("name") == "stderr")
-        if tagged(cell, "warns") == bool(text):
+        if tagged(cell, "may-warn") or tagged(cell, "warns") == bool(text):
             continue
         message = f"In [{cell.execution_count}]: {text or 'the expected warning did not come.'}"
         if quick and _TOO_FEW_DRAWS.fullmatch(text):
@@ -104,6 +111,7 @@ def main() -> int:
     parser.add_argument(
         "--quick", action="store_true", help=f"take {QUICK_DRAWS} draws, and rewrite nothing"
     )
+    parser.add_argument("--jobs", type=int, default=2, help="how many to execute at once")
     arguments = parser.parse_args()
     paths = sorted(FOLDER.glob("*.ipynb"))
     names = [Path(name).name for name in arguments.names]
@@ -111,7 +119,9 @@ def main() -> int:
         if not any(name in path.name for path in paths):
             parser.error(f"no notebook matches {name!r}: {', '.join(p.stem for p in paths)}")
     chosen = [path for path in paths if not names or any(name in path.name for name in names)]
-    passed = sum(run(path, arguments.quick) for path in chosen)
+    # Most of the time goes on compiling, which uses one core.
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        passed = sum(pool.map(partial(run, quick=arguments.quick), chosen))
     print(f"notebooks: {passed} passed, {len(chosen) - passed} failed")
     return int(passed < len(chosen))
 
