@@ -53,7 +53,7 @@ FEWER = {
 """The sizes of the checks whose fits are slow."""
 
 FALSE_ALARM = 0.004
-"""The most chance that one correct check fails. Twelve then fail together at most once in 20."""
+"""The most chance that one correct check fails. Of fourteen, any fails at most 5.6% of the time."""
 
 # Half the default draws suffice for the rest.
 DEFAULT_DRAWS = ("shift-follow-up", "repeated", "spline-selection", "robust-propensity")
