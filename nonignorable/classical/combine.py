@@ -40,6 +40,7 @@ def combine_surveys(
     prob: float = 0.95,
     overall: bool = False,
     weights: str | Mapping[Any, float] | None = None,
+    by_area: bool = True,
 ) -> pd.DataFrame:
     """Estimate each area's proportion in one period from all of that area's periods.
 
@@ -65,16 +66,18 @@ def combine_surveys(
         The least variance between periods, on that scale. It replaces a negative estimate.
     prob
         The intervals' probability.
+    by_area
+        ``False`` gives the estimate across areas, weighted by their populations.
     overall
-        Return the estimate across areas, weighted by their populations, instead.
+        ``True`` is an older way to write ``by_area=False``.
     weights
-        With `overall`, if the areas are themselves a sample: the reciprocal of each one's chance
-        of selection, as a column's name or a mapping from areas.
+        For the estimate across areas, if they are themselves a sample: the reciprocal of each
+        one's chance of selection, as a column's name or a mapping from areas.
 
     Returns
     -------
     pandas.DataFrame
-        By area and method, or by method alone if `overall`:
+        By area and method, or by method alone if ``by_area=False``:
 
         - ``estimate``, with ``se`` and the interval ``lower`` to ``upper``. These allow for the
           uncertainty of the mean or line, and of the variance between periods.
@@ -92,8 +95,11 @@ def combine_surveys(
     [0.0196, 0.0046]
     """
     options = _checked(Options(variance, scale, floor, prob))
+    overall = overall or not by_area
     if weights is not None and not overall:
-        raise ValueError("weights apply only to the estimate across areas: add overall=True.")
+        raise ValueError(
+            "weights apply only to the estimate across areas: add by_area=False, or overall=True."
+        )
     counts = _as_counts(data)
     panel = Panel(counts)
     time, position = panel.locate(panel.periods[-1] if period is None else period)

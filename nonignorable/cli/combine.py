@@ -25,18 +25,20 @@ def command(
     ] = "proportion",
     floor: Annotated[float, Option(help="The least variance between periods.")] = 1e-7,
     prob: Annotated[float, Option(help="The intervals' probability.")] = 0.95,
-    overall: Annotated[bool, Option("--overall", help="Estimate across areas instead.")] = False,
+    by_area: Annotated[bool, Option(help="Estimate each area, or all of them together.")] = True,
+    overall: Annotated[bool, Option("--overall", help="The same as --no-by-area.")] = False,
     area_weight: Annotated[
         str | None,
-        Option(help="With --overall: 1 / an area's chance of selection.", metavar="COLUMN"),
+        Option(help="With --no-by-area: 1 / an area's chance of selection.", metavar="COLUMN"),
     ] = None,
     target: Output,
 ) -> None:
     """Improve one period's estimates with a repeated survey's other periods (name --period)."""
     from nonignorable.classical.combine import combine_surveys
 
+    overall = overall or not by_area
     if area_weight is not None and not overall:
-        raise ValueError("--area-weight needs --overall.")
+        raise ValueError("--area-weight needs --no-by-area.")
     table = combine_surveys(
         source.counts("combine", follow_up=False),
         period=at,

@@ -74,14 +74,18 @@ def _keep_inputs(given: dict[str, Any]) -> None:
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Spread each dataclass parameter of a command into one option for each of its fields.
 
-    A field that several of them have is one option.
+    A field that several of them have is one option. If the command has a parameter of the same
+    name, the option is the command's, and the field keeps its default.
     """
     parameters: list[inspect.Parameter] = []
     groups = {}
-    for parameter in inspect.signature(command).parameters.values():
+    declared = inspect.signature(command).parameters
+    own = {name for name, p in declared.items() if not is_dataclass(p.annotation)}
+    for parameter in declared.values():
         if is_dataclass(parameter.annotation):
             groups[parameter.name] = typing.cast(type, parameter.annotation)
-            parameters += inspect.signature(groups[parameter.name]).parameters.values()
+            offered = inspect.signature(groups[parameter.name]).parameters
+            parameters += [p for name, p in offered.items() if name not in own]
         else:
             parameters.append(parameter)
     parameters = list({p.name: p.replace(kind=p.KEYWORD_ONLY) for p in parameters}.values())
@@ -90,10 +94,9 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     def spread(**given: Any) -> None:
         _keep_inputs(given)
         built = {
-            name: group(**{field.name: given[field.name] for field in fields(group)})
+            name: group(**{f.name: given[f.name] for f in fields(group) if f.name not in own})
             for name, group in groups.items()
         }
-        own = inspect.signature(command).parameters.keys() - built.keys()
         command(**built, **{name: given[name] for name in own})
 
     setattr(spread, "__signature__", inspect.Signature(parameters))  # noqa: B010

@@ -51,8 +51,9 @@ class Units(AreaTable):
     followed_up
         A yes/no column marking those who did not respond at first, and whose outcome a random
         follow-up obtained.
-    positive
-        The value that counts as positive, when a binary outcome is coded some other way.
+    positive_value, positive
+        The value that counts as positive, when a binary outcome is coded some other way. These are
+        two names for one thing. Prefer the first, since in `Counts` the second names a column.
     missing
         Codes that stand for a missing outcome, such as ``[9, -99]``. They are never guessed.
         To declare codes in covariates too, give lists by column, as in
@@ -102,7 +103,12 @@ class Units(AreaTable):
         replicate_method: str | None = None,
         replicate_scale: float | Sequence[float] | None = None,
         fay: float | None = None,
+        positive_value: str | float | None = None,
     ) -> None:
+        if positive_value is not None:
+            if positive is not None:
+                raise DataError("positive is another name for positive_value. Give only one.")
+            positive = positive_value
         if weight is not None and probability is not None:
             raise DataError("Give either weight or probability, not both.")
         rows, roles = self._open(

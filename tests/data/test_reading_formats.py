@@ -277,5 +277,5 @@ def test_a_sas_catalog_beside_the_data_gives_value_labels(tmp_path, monkeypatch)
 def test_without_pyreadstat_the_message_names_the_extra(tmp_path, monkeypatch):
     pyreadstat.write_sav(FRAME, file := tmp_path / "counts.sav")
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(ni.DataError, match=r"nonignorable\[stats-files\]"):
+    with pytest.raises(ni.DataError, match=r"pip install '\.\[stats-files\]'"):
         ni.read_counts(file)

@@ -35,7 +35,8 @@ def read_package(file: Path, kind: str, wanted: Wanted, encoding: str | None) ->
         import pyreadstat
     except ImportError:
         raise DataError(
-            f"Reading {PACKAGES[kind]} needs pyreadstat: pip install 'nonignorable[stats-files]'."
+            f"Reading {PACKAGES[kind]} needs pyreadstat. In the folder where this library was "
+            "cloned, run: python -m pip install '.[stats-files]'"
         ) from None
 
     read = getattr(pyreadstat, f"read_{kind}")
