@@ -1,7 +1,7 @@
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint notebooks replications calibration benchmarks
+.PHONY: demo test test-slow lint docs notebooks replications calibration benchmarks
 
 demo: .venv/installed
 	$(BIN)/nonignorable fit nonignorable/data/tables/ncs.csv --model shift --seed 1
@@ -19,6 +19,9 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+docs: .venv/installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 notebooks: .venv/installed
 	$(BIN)/python notebooks/run.py
