@@ -1,11 +1,14 @@
 """FayHerriot beside the same model written directly in PyMC, on the milk data.
 
+The second table is synthetic: ten copies of the milk data's design, with estimates drawn afresh.
+
     NONIGNORABLE_DATA=folder python benchmarks/fay_herriot_speed.py
 
 Times are processor seconds on one core, and leave out compiling on both sides. The library's are
 of a whole fit, with its diagnostics and log likelihood. PyMC's are of nutpie's sampling alone.
 """
 
+import gc
 import os
 import time
 from functools import partial
@@ -19,7 +22,7 @@ from arviz_stats.base import array_stats
 
 import nonignorable as ni
 
-SEEDS = range(2, 7)
+SEEDS = range(2, 5)
 
 
 def direct(milk, priors, centred):
@@ -46,8 +49,7 @@ def measure(run):
     return array_stats.ess(draws, method="bulk").min(), seconds, draws.mean(axis=(1, 2))
 
 
-def main():
-    milk = pd.read_csv(Path(os.environ["NONIGNORABLE_DATA"]) / "milk.csv")
+def compare(milk):
     model = ni.models.FayHerriot("C(MajorArea)")
 
     def library(seed):
@@ -57,6 +59,7 @@ def main():
     runs = {"library": lambda seed: library(seed).idata}
     for name, centred in (("PyMC, centred", True), ("PyMC, not centred", False)):
         runs[name] = partial(nutpie.sample, direct(milk, priors, centred), **options)
+    gc.freeze()  # Or each collection walks all that the compilers left behind.
     # Taking turns lets any other load on the machine fall on all alike.
     found = [
         {name: measure(partial(run, seed=seed)) for name, run in runs.items()} for seed in SEEDS
@@ -69,6 +72,16 @@ def main():
     table = pd.DataFrame(rows, index=["ESS", "seconds", "ESS/s", "largest gap in a mean"]).T
     print(table.round(4).to_string())
     print(f"Ratio to the faster PyMC form: {table['ESS/s'].iloc[0] / table['ESS/s'][1:].max():.1f}")
+
+
+def main():
+    milk = pd.read_csv(Path(os.environ["NONIGNORABLE_DATA"]) / "milk.csv")
+    larger = pd.concat([milk] * 10, ignore_index=True).assign(SmallArea=range(430))
+    means = larger.groupby("MajorArea")["yi"].transform("mean")
+    larger["yi"] = np.random.default_rng(0).normal(means, np.hypot(0.13, larger["SD"]))
+    for table in (milk, larger):
+        print(f"{len(table)} areas")
+        compare(table)
 
 
 if __name__ == "__main__":
