@@ -66,10 +66,11 @@ class _Chains:
             raise ValueError(f"The model has no Metropolis step for {wide}. Use sampler='nuts'.")
         self.dims = {name: dims[0] for name, dims in model.named_vars_to_dims.items() if dims}
         self.shares = [name for name in guides if model[name].owner.op.ndim_supp]
-        sums = dict.fromkeys(["", *map(self.dims.get, guides)], pt.constant(0.0, dtype="float64"))
+        rows = [self.dims[name] for name in guides]
+        sums = dict.fromkeys(["", *rows], pt.constant(0.0, dtype="float64"))
         terms = [*model.free_RVs, *model.observed_RVs, *model.potentials]
         for term, logp in zip(terms, model.logp(terms, sum=False), strict=True):
-            dim = self.dims[term.name] if self.dims.get(term.name, "") in list(sums)[1:] else ""
+            dim = self.dims[term.name] if self.dims.get(term.name) in rows else ""
             sums[dim] = sums[dim] + logp.sum(axis=tuple(range(bool(dim), logp.ndim)))
         self._sums = list(sums), *compile_once(_compile, density.inputs, list(sums.values()))
         known = [v for v in (*model.free_RVs, *model.data_vars) if not v.ndim]

@@ -104,14 +104,14 @@ def _priors(spec: Mapping[str, Any]) -> dict[str, Prior]:
     return {k: Prior(v["distribution"], **v["parameters"]) for k, v in spec["priors"].items()}
 
 
-def _model(spec: Mapping[str, Any]) -> Model:
+def _model(spec: Mapping[str, Any], data: Any) -> Model:
     if spec["name"] in registry.names():
         options = {
             name: from_plain(value[_GRAPH]) if is_graph(value) else value
             for name, value in with_tuples(spec["options"]).items()
         }
         kind = registry.get(spec["name"])
-        return kind(**{**traits.before(kind, options), **options}, priors=_priors(spec))
+        return kind(**{**traits.before(kind, options, data), **options}, priors=_priors(spec))
     warn(
         f"The model {spec['name']!r} is not registered here. The draws and summaries work; to "
         "refit it, pass its class to ni.models.register before loading.",
@@ -191,4 +191,4 @@ def read(path: PathLike) -> tuple[Model, Data, xr.DataTree, dict[str, Any]]:
         frame = dataset_to_frame(groups.pop(f"/{_TABLE}"))
         data = _KINDS[record["data"]["kind"]](checked(frame), **record["data"]["options"])
         data.notes = tuple(record["data"]["notes"])
-        return _model(record["model"]), data, xr.DataTree.from_dict(groups), record
+        return _model(record["model"], data), data, xr.DataTree.from_dict(groups), record

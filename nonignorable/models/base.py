@@ -146,7 +146,7 @@ class Model(ABC):
         return self
 
     @classmethod
-    def _before(cls, options: Values) -> Values:
+    def _before(cls, options: Values, data: Any) -> Values:
         """Where a file lacks a later option, any other value than its default that it meant."""
         return {}
 

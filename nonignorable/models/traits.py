@@ -41,9 +41,9 @@ def scoring(model: Model) -> Scoring:
     return Scoring(model._scores(), model._scored_as, *methods)
 
 
-def before(kind: type[Model], options: Values) -> Values:
+def before(kind: type[Model], options: Values, data: Any = None) -> Values:
     """What the options that an older file lacks were then, where that is not today's default."""
-    return kind._before(options)
+    return kind._before(options, data)
 
 
 def restated(model: Model, data: Any, posterior: xr.Dataset) -> xr.Dataset:

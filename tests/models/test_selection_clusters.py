@@ -1,5 +1,8 @@
 """The selection models on clustered records, all synthetic."""
 
+import json
+
+import h5netcdf
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -88,3 +91,16 @@ def test_divided_scores_are_compared_only_with_their_like(people):
     assert mixed.loc["divided", "elpd"] == pytest.approx(mixed.loc["whole", "elpd"])
     assert mixed.loc["divided", "elpd"] < 3 * alike.loc["divided", "elpd"]
     assert "fitted again with clusters=False" in mixed.notes[-1]
+
+
+@pytest.mark.filterwarnings("ignore::nonignorable.DataWarning")
+@pytest.mark.parametrize(("roles", "clusters"), [({"cluster": "home"}, False), ({}, True)])
+def test_a_file_without_the_option_took_its_records_as_independent(
+    people, tmp_path, roles, clusters
+):
+    exact(Heterogeneous(clusters=False), copied(people, **roles)).save(tmp_path / "fit.nc")
+    with h5netcdf.File(tmp_path / "fit.nc", "a") as file:
+        record = json.loads(file.attrs["nonignorable_record"])
+        del record["model"]["options"]["clusters"]
+        file.attrs["nonignorable_record"] = json.dumps(record)
+    assert ni.load(tmp_path / "fit.nc").model == Heterogeneous(clusters=clusters)

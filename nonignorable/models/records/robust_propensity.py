@@ -147,7 +147,7 @@ class RobustPropensity(UnitModel):
         return tuple(part for part in super()._uses if (part, self.recipe) != ("cluster", "paper"))
 
     @classmethod
-    def _before(cls, options: Values) -> Values:
+    def _before(cls, options: Values, data: Any) -> Values:
         return {"flexible": False} if options["recipe"] == "hierarchical" else {}
 
     def _fitting(self, data: Any) -> Fitting:

@@ -68,6 +68,10 @@ class SelectionModel(CollapsibleModel):
         object.__setattr__(self, "shift", options.checked_shift(self.shift))
         super().__post_init__()
 
+    @classmethod
+    def _before(cls, options: Values, data: Any) -> Values:
+        return {} if getattr(data, "cluster", None) is None else {"clusters": False}
+
     @property
     def _uses(self) -> tuple[str, ...]:
         return ("weight", "cluster") if self.clusters else ("weight",)
