@@ -36,7 +36,8 @@ def predicted(model, data, seed, simulation) -> pd.DataFrame:
 
 
 def plans() -> dict:
-    robust, spline = ni.models.RobustPropensity, ni.models.SplineSelection
+    # These residuals are normal, with one spread, so the plain regression is the right one.
+    robust, spline = partial(ni.models.RobustPropensity, flexible=False), ni.models.SplineSelection
     return {
         "selection": (
             partial(children, selection=-1.0, age_effect=0.0),

@@ -105,8 +105,8 @@ def test_what_a_model_cannot_use_of_a_design_is_named():
     assert Robust().prepare(units).notes == Spline().prepare(units).notes == units.notes
     with pytest.warns(ni.DataWarning, match="does not use the clusters"):
         Robust(recipe="paper").prepare(units)
-    with pytest.warns(ni.DataWarning, match="does not use the weights"):
-        Spline(weighted=False).prepare(units)
+    with pytest.warns(ni.DataWarning, match="does not use the strata"):
+        Spline().prepare(ni.Units(frame, stratum="cluster"))
 
 
 def test_a_regression_bends_only_where_the_covariates_allow():

@@ -144,7 +144,7 @@ class RobustPropensity(UnitModel):
 
     @property
     def _uses(self) -> tuple[str, ...]:
-        return tuple(part for part in super()._uses if (part, self.recipe) != ("cluster", "paper"))
+        return ("weight",) if self.recipe == "paper" else ("weight", "cluster")
 
     @classmethod
     def _before(cls, options: Values, data: Any) -> Values:

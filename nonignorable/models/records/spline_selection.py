@@ -73,6 +73,7 @@ class SplineSelection(UnitModel):
     source = "Nandram and Choi (2006). The priors and the use of a design are this library's."
     use = "For percentiles of an outcome that is normal on some scale, and that may drive response."
     _scored_as = "outcomes_and_who_responded"
+    _uses = ("weight", "cluster")
 
     def default_priors(self) -> dict[str, Prior]:
         return {

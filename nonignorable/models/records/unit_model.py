@@ -73,10 +73,6 @@ class UnitModel(Model):
         """Whether a term has area effects by default."""
         return True
 
-    @property
-    def _uses(self) -> tuple[str, ...]:
-        return ("cluster", "weight") if self.weighted else ("cluster",)
-
     def prepare(self, data: Any) -> Units:
         units = super().prepare(data)
         if units.period is not None and units.period.nunique() > 1:

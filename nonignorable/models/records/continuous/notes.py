@@ -57,7 +57,9 @@ def common(model: Any, data: Units, layout: Layout) -> list[str]:
             "A negative Box-Cox power allows infinite outcomes, so imputed values are capped "
             "at twice the largest observed."
         )
-    if data.weight is not None and model.weighted and data.weight.min() < 1:
+    if data.weight is not None and not model.weighted:
+        notes.append("The model ignores the survey weights.")
+    elif data.weight is not None and data.weight.min() < 1:
         notes.append("Some weights are below 1, so they are read as relative weights.")
     if np.ndim(worth := layout.records.worth):
         notes.append(
