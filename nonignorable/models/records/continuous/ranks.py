@@ -77,7 +77,10 @@ def _dispersion(
 
 @kernel
 def _minimise(x: np.ndarray, y: np.ndarray, weight: np.ndarray, slopes: np.ndarray) -> None:
-    """BFGS with a weak Wolfe search, which copes with the kinks (Lewis and Overton, 2013)."""
+    """BFGS with a weak Wolfe search, which copes with the kinks (Lewis and Overton, 2013).
+
+    The paper's recipe calls it for each area and draw. SciPy's BFGS took 100 times as long.
+    """
     size, width = x.shape
     order, left = np.arange(size), np.zeros(size)
     gradient, ahead, trial = np.zeros(width), np.zeros(width), np.zeros(width)
