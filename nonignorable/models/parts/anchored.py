@@ -205,7 +205,7 @@ def anchor(
         z = [standard[variable.name] for variable, _ in joint]
         priors: list[Any] = [free_normal(variable, standard) for variable, _ in joint]
         if [part.ndim for part in z] == [0]:  # An intercept alone needs no matrix algebra.
-            centre, scale = conditional(*priors[0], slope[0], bend[0, 0])
+            centre, scale = conditional(priors[0][0], priors[0][1], slope[0], bend[0, 0])
             together, more = (centre + scale * z[0])[None], pt.log(scale)
         elif joint:
             together, more = _jointly(priors, z, bend, slope)

@@ -113,8 +113,8 @@ def plan(
             usual["Multilevel, no shift"] = Multilevel(formula, ignorable=True, **spatial)
         usual["Ignorable"] = Ignorable()
     elif selection and overall is None and formula is None and not spatial and _only_weights(data):
-        first, *rest = selection.items()
-        models, usual = dict([first]), dict(rest, Ignorable=Ignorable())
+        first, *later = selection.items()
+        models, usual = dict([first]), dict(later, Ignorable=Ignorable())
     elif missing or spatial or any(option is not None for option in (shift, overall, formula)):
         models["Shift"] = Shift(formula or "1", shift, overall, **spatial)
         usual["Ignorable"] = Ignorable()
