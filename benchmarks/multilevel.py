@@ -146,7 +146,9 @@ def speed(given):
 
     declared, states = plain_pymc(records)
     compiled, started = nutpie.compile_pymc_model(declared), time.process_time()
-    trace = nutpie.sample(compiled, chains=4, seed=1, progress_bar=False, save_warmup=False)
+    # At the default acceptance target, hundreds of its draws diverge.
+    quiet = {"progress_bar": False, "save_warmup": False}
+    trace = nutpie.sample(compiled, chains=4, seed=1, target_accept=0.95, cores=1, **quiet)
     spent, diverged = time.process_time() - started, int(trace["sample_stats"]["diverging"].sum())
     ours, theirs = fit.idata["posterior"].sel(area=states), trace["posterior"]
     least = [min(float(az.ess(d[name]).min()) for name in names) for d in (ours, theirs)]

@@ -86,7 +86,7 @@ def test_one_unseen_cluster_is_less_certain_than_many():
 
 def test_a_known_total_is_matched_on_the_population_and_not_on_a_part():
     fit = replace(FIT, model=replace(FIT.model, overall=(0.45, 0.05)))
-    older = CELLS.assign(N=CELLS["N"] * np.where(CELLS["age"] == 60, 1.2, 1) / 7)
+    older = CELLS.assign(N=CELLS["N"] * np.where(CELLS["age"] == 60, 2, 1) / 7)
     sizes = FRAME.groupby("area")["wt"].sum()
     target = np.average(DRAWS["p"], axis=1, weights=sizes).mean()
 

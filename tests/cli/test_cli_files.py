@@ -42,6 +42,9 @@ def test_bad_input_gets_one_message_and_the_old_output_stays(cli, counts, conten
     (old := counts.with_name("old.csv")).write_text("old")
     code, output, errors = cli("bounds", counts, "-o", old, *options)
     assert (code, output, old.read_text()) == (2, "", "old")
+    if cause == "--missing CODE":  # The reader doubts the code before the method refuses it.
+        doubt, errors = errors.split("\n", 1)
+        assert doubt.startswith("Warning: Column 'y' holds '9'")
     assert errors.startswith("Error: ") and errors.count("\n") == 1 and cause in errors
 
 

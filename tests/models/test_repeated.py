@@ -13,7 +13,7 @@ from scipy import optimize, stats
 from scipy.special import expit, logit, logsumexp, softmax
 
 import nonignorable as ni
-from nonignorable.inference import laplace
+from nonignorable.inference import empirical_bayes
 
 Repeated = ni.models.Repeated
 TIMES = ["exchangeable", "random_walk", "trend"]
@@ -138,8 +138,8 @@ def test_empirical_bayes_optimum_against_quadrature():
     best = optimize.minimize(
         lambda at: -exact(at), [-2.5, 0.5, 0.1], bounds=[(-3, -2), (0.2, 1), (0.01, 0.2)]
     )
-    how = {"optimizer": "direct", "objective": "likelihood", "report": lambda *_: None}
-    found = laplace.estimate(model, counts, model.build(counts), {}, **how)
+    how = {"optimizer": "direct", "objective": "likelihood", "hyperparameters": {}}
+    found = empirical_bayes.estimate(model, counts, how, lambda *_: None)
     assert found.maximum == pytest.approx(-best.fun, abs=0.005)
     assert list(found.values.values()) == pytest.approx(best.x, abs=0.001)
 
