@@ -14,6 +14,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
+from nonignorable.classical.by_category import bounded, has_categories
+from nonignorable.data.categories import Picked
+from functools import partial
 from nonignorable.classical.direct import direct
 from nonignorable.classical.effective import as_counts
 from nonignorable.common.arguments import check_prob
@@ -30,7 +33,13 @@ type Ends = tuple[np.ndarray, np.ndarray]
 
 
 def bounds(
-    data: Data, strength: float = 1, *, ratio: Ratio = None, response_strength: Strengths = None
+    data: Data,
+    strength: float = 1,
+    *,
+    ratio: Ratio = None,
+    response_strength: Strengths = None,
+    category: Picked = None,
+    over: Picked = None,
 ) -> pd.DataFrame:
     """Bound each area's proportion, assuming nothing about nonrespondents or only a range.
 
@@ -40,7 +49,7 @@ def bounds(
     Parameters
     ----------
     data
-        `Counts`, or `Units` with a binary outcome. A design is used as in `effective_counts`.
+        `Counts`, or `Units` that are not continuous. A design is used as in `effective_counts`.
     strength
         How many observations the imprecise prior is worth. Zero gives the worst-case bounds on
         the proportion among everyone sampled.
@@ -51,6 +60,9 @@ def bounds(
     response_strength
         Likewise for the priors of the two response rates: a number, or a pair for positives and
         negatives. By default, `strength`.
+    category, over
+        With categories, each one's share is bounded by default. `category` picks one, or a list to
+        take together, and `over` asks for its lead over another or others.
 
     Returns
     -------
@@ -71,6 +83,9 @@ def bounds(
     >>> print(ni.bounds(ni.datasets.ncs(), ratio=(None, 1)).loc["UCL", "lower"].round(3))
     0.218
     """
+    if _by_category(data, ratio, category, over):
+        method = partial(bounds, strength=strength, response_strength=response_strength)
+        return bounded(partial(method, ratio=ratio), data, category, over)
     areas = _Areas.of(data, strength, response_strength)
     lower, upper = areas.means(areas.positives(_assumed(areas.counts, ratio)), 0.0, 1.0)
     least, most = areas.ratios()
@@ -139,6 +154,8 @@ def cautious_intervals(
     ratio: Ratio = None,
     response_strength: Strengths = None,
     prob: float = 0.95,
+    category: Picked = None,
+    over: Picked = None,
 ) -> pd.DataFrame:
     """Add sampling error to `bounds`, whose parameters these are.
 
@@ -153,6 +170,10 @@ def cautious_intervals(
         ``bound_lower`` and ``bound_upper``.
     """
     check_prob(prob)
+    if _by_category(data, ratio, category, over):
+        each = prob if over is None else (1 + prob) / 2  # Either side of a lead may be missed.
+        how: dict[str, Any] = {"ratio": ratio, "response_strength": response_strength, "prob": each}
+        return bounded(partial(cautious_intervals, strength=strength, **how), data, category, over)
     areas = _Areas.of(data, strength, response_strength)
     if strength == 0:
         raise ValueError("Cautious intervals need a strength above zero, such as 1.")
@@ -172,6 +193,14 @@ def cautious_intervals(
         bound_lower=inner[0],
         bound_upper=inner[1],
     )
+
+
+def _by_category(data: Data, ratio: Ratio, category: Picked, over: Picked) -> bool:
+    several = has_categories(data) or category is not None or over is not None
+    assumes = isinstance(ratio, Mapping) or any(end is not None for end in np.ravel(ratio))
+    if several and assumes and (category is None or over is not None):
+        raise ValueError("ratio sets some answers against the rest: give category, without over.")
+    return several
 
 
 def _credible(fewest: Any, most: Any, trials: Any, strength: float, prob: float) -> Ends:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
+from nonignorable.classical.by_category import by_category, has_categories
 from nonignorable.classical.effective import as_counts
 from nonignorable.common.arguments import check_prob
 from nonignorable.data import access
@@ -30,10 +31,12 @@ def direct(data: Data | Estimates, *, prob: float = 0.95) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        By area: ``estimate``, its standard error ``se``, and Wilson's interval ``lower`` to
-        ``upper``. All are blank for an area with no respondents.
+        By area, and by any category: ``estimate``, its standard error ``se``, and Wilson's interval
+        ``lower`` to ``upper``. All are blank for an area with no respondents.
     """
     check_prob(prob)
+    if has_categories(data):
+        return by_category(lambda each: direct(each, prob=prob), data)
     if isinstance(data, Estimates):
         df: Any = np.inf if data.sample_size is None else data.sample_size - 1
         df = df if data.df is None else data.df

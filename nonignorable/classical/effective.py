@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nonignorable.data.categories import FIRST, LATE
+from nonignorable.data.counts import stacked
 from nonignorable.classical.design_effects import Smoothed, shared_error, smooth
 from nonignorable.classical.variance import Means, Pieces
 from nonignorable.common.errors import DataError, DataWarning, warn
@@ -76,7 +78,7 @@ def as_counts(
     exact = _exact(data, size)
     columns: dict[str, Any] = {SIZE: np.bincount(design.domains(data), data.weight)}
     columns |= {EXACT + role: values for role, values in exact.items()}
-    columns |= {PLAIN + role: getattr(plain, role) for role in exact}
+    columns |= {PLAIN + role: table[role] for role in exact}
     if (fraction := _fraction(data, plain)) is not None:
         columns[FRACTION] = fraction
         notes.append(_on_population(data, fraction))
@@ -88,6 +90,8 @@ def as_counts(
 
 def _sampled(units: Units, plain: Counts, cautious: bool) -> tuple[np.ndarray, list[str]]:
     """The effective number sampled in each area, and what that number cannot allow for."""
+    if units.categories is not None:
+        return _sampled_for_all(units, units.categories, plain, cautious)
     domain, outcome = design.domains(units), design.first_round(units)
     pieces = Pieces(units, domain)
     answers = Means.of(outcome, units.weight, domain)
@@ -99,6 +103,20 @@ def _sampled(units: Units, plain: Counts, cautious: bool) -> tuple[np.ndarray, l
     if cautious and response.spread.any():
         size = np.minimum(size, smooth(units, response, pieces).sizes(response, pieces))
     return np.minimum(size, plain.sampled), _cautions(units, effect, answers, responded, pieces)
+
+
+def _sampled_for_all(
+    units: Units, categories: pd.Index, plain: Counts, cautious: bool
+) -> tuple[np.ndarray, list[str]]:
+    """One size for all categories, by Rao and Scott's (1981) mean of their design effects."""
+    totals = plain.answers.sum(axis=0)
+    given = (totals > 0) | (not totals.any())
+    each = [_sampled(units.binary(label), plain, cautious) for label in categories[given]]
+    weights = 1 - totals[given] / (totals.sum() + 1e-9)
+    with np.errstate(divide="ignore"):
+        size = weights.sum() / (weights @ (1 / np.array([size for size, _ in each])))
+    cautions = {note[:20]: note for _, notes in each for note in notes}  # One of each kind.
+    return np.minimum(size, plain.sampled), list(cautions.values())
 
 
 def _fraction(units: Units, plain: Counts) -> np.ndarray | None:
@@ -122,7 +140,7 @@ def _exact(units: Units, size: np.ndarray) -> dict[str, np.ndarray]:
     total = np.bincount(domain, weight)
     scale = size / np.where(total, total, 1) / _GRAIN
     # Records that the same counts take in form a cell, and each count is a sum of cells.
-    cell = np.column_stack(list(kinds.values())) @ (1 << np.arange(len(kinds)))
+    cell = np.column_stack(list(kinds.values())) @ (1 << np.arange(len(kinds), dtype=np.int64))
     cells = {
         code: np.round(np.bincount(domain, weight * (cell == code)) * scale) * _GRAIN
         for code in pd.unique(cell)
@@ -139,13 +157,33 @@ def _whole(exact: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     responded = np.maximum(np.round(heard), heard > 0)
     missing = np.maximum(_rounded(missed), (heard == 0) & (missed > 0))
     counts = {"sampled": responded + missing, "responded": responded}
-    counts["positive"] = _part(responded, exact["positive"], heard)
     if "followed_up" in exact:
-        late = counts["followed_up"] = _part(missing, exact["followed_up"], missed)
-        counts["followed_up_positive"] = _part(
-            late, exact["followed_up_positive"], exact["followed_up"]
-        )
+        counts["followed_up"] = _part(missing, exact["followed_up"], missed)
+    rounds = ("responded", "positive", FIRST), ("followed_up", "followed_up_positive", LATE)
+    for whole, positive, prefix in rounds:
+        if positive in exact:
+            counts[positive] = _part(counts[whole], exact[positive], exact[whole])
+        elif (answers := stacked(exact, prefix)) is not None:
+            dealt = _dealt(counts[whole], answers)
+            counts |= {f"{prefix}{at}": column for at, column in enumerate(dealt.T)}
     return counts
+
+
+def _dealt(whole: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """Whole numbers in proportion to each row's parts, which add up to its `whole`.
+
+    What rounding takes from a category in one row counts for it in the next, so that a rare answer
+    is not erased.
+    """
+    wanted = parts * (whole / np.maximum(parts.sum(axis=1), _GRAIN))[:, None]
+    dealt, rests = np.divmod(np.round(wanted, 8), 1)
+    owed = np.zeros(parts.shape[1])
+    for row, rest, size in zip(dealt, rests, whole, strict=True):
+        owed += rest
+        first = np.argsort(np.where(rest > 0, -owed, np.inf))[: round(size - row.sum())]
+        row[first] += 1
+        owed[first] -= 1
+    return dealt
 
 
 def _part(whole: np.ndarray, part: np.ndarray, of: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from nonignorable.classical.by_category import by_category, has_categories
 from nonignorable.classical.direct import wilson
 from nonignorable.classical.variance import Means, Pieces, replicate_freedom, replicate_variance
 from nonignorable.common.arguments import check_prob
@@ -32,7 +33,7 @@ def weighted_direct(
     Parameters
     ----------
     units
-        Records with a binary or a continuous outcome.
+        Records with a binary or a continuous outcome, or with categories.
     prob
         The intervals' probability.
     by_area
@@ -69,6 +70,8 @@ def weighted_direct(
             f"weighted_direct needs unit records (ni.Units), not {type(units).__name__}. "
             "For counts, use ni.direct."
         )
+    if has_categories(units):
+        return by_category(lambda u: weighted_direct(u, prob=prob, by_area=by_area, mse=mse), units)
     if mse is not None and access.replicates(units) is None:
         raise ValueError("mse applies only to replicate weights.")
     design.unused(units, "weighted_direct", set(design.PARTS) - {"followed_up"})

@@ -29,6 +29,7 @@ class AreaTable:
     period: pd.Index | None
     covariates: pd.DataFrame
     notes: tuple[str, ...]
+    categories: pd.Index | None = None
 
     def _open(
         self,

@@ -5,8 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from nonignorable.data.categories import FIRST, LATE
 from nonignorable.data.columns import read_only
-from nonignorable.data.counts import Counts
+from nonignorable.data.counts import Counts, stacked
 
 SIZE, FRACTION = "design_size", "design_fraction"
 EXACT, PLAIN = "exact_", "plain_"
@@ -23,12 +24,18 @@ class EffectiveCounts(Counts):
 
     def _held(self, prefix: str) -> dict[str, np.ndarray]:
         """By role, the other version of each count."""
-        names = [role for role in self._options if prefix + role in self._frame]
-        return {role: self._frame[prefix + role].to_numpy() for role in names}
+        names = [name for name in self._versions() if name.startswith(prefix)]
+        return {name.removeprefix(prefix): self._frame[name].to_numpy() for name in names}
+
+    @property
+    def _prefixes(self) -> list[str]:
+        return ["", EXACT, PLAIN] if self._versions() else [""]
 
     def _exact(self) -> Self:
         same = copy.copy(self)
-        vars(same).update({role: read_only(v.copy()) for role, v in self._held(EXACT).items()})
+        if held := self._held(EXACT):
+            vars(same).update({role: read_only(v.copy()) for role, v in held.items()})
+            same.answers, same.followed_up_answers = stacked(held, FIRST), stacked(held, LATE)
         return same
 
     def _plain(self) -> Counts:

@@ -25,7 +25,10 @@ def not_binary(column: str, values: Sequence[str]) -> str:
     if len(values) <= 2:
         advice = f"Which value is positive? Say so, as in positive={values[0]!r}."
     else:
-        advice = "Declare any codes for missing with missing=[...], and name the positive value."
+        advice = (
+            "Declare any codes for missing with missing=[...], and name the positive value. For "
+            "several answers, give categories=[...]."
+        )
     return f"Column {column!r} is not a yes/no or 1/0 outcome: it holds {listing(values)}. {advice}"
 
 
@@ -93,7 +96,8 @@ def _as_typed(answers: Answers, notes: list[str]) -> np.ndarray:
     text = seen & np.array([isinstance(meaning, str) for meaning in meanings])
     if text.any() and len(values := _words(answers, seen)) <= 2:
         raise DataError(not_binary(answers.column, values))
-    answers.refuse(text, f"is neither a number nor yes/no. {_DECLARE}")
+    several = "For several answers, give categories=[...]"
+    answers.refuse(text, f"is neither a number nor yes/no. {_DECLARE}. {several}")
     numbers = np.array([m if ok else np.nan for m, ok in zip(meanings, seen, strict=True)])
     spelled = seen & np.array([word in YES_NO for word in words])
     other = seen & ~np.isin(numbers, (0, 1))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from nonignorable.data.categories import FIRST
 from nonignorable.common.errors import listing
 from nonignorable.data.cleaning.cells import to_cells, truths
 from nonignorable.data.columns import Rows, factorize, folded, label_text
@@ -179,9 +180,9 @@ class _Table:
 def counts_without_totals(rows: Rows, roles: Mapping[str, str]) -> Kept:
     """Drop rows that total others: overall, by period, or nested as regions and districts are."""
     kinds = ("sampled", "responded", "nonresponded", "positive")
-    return table_without_totals(
-        rows, [roles[role] for role in kinds if role in roles], roles.get("period")
-    )
+    counted = [roles[role] for role in kinds if role in roles]
+    counted += [name for role, name in roles.items() if role.startswith(FIRST)]
+    return table_without_totals(rows, counted, roles.get("period"))
 
 
 def table_without_totals(rows: Rows, counted: list[str], period: str | None = None) -> Kept:

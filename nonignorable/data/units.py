@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nonignorable.data.categories import FIRST, LATE, Picked, code_categories, needs_two, picked
+from nonignorable.common.errors import listing
 from nonignorable.common.errors import DataError, DataWarning, warn
 from nonignorable.data import sampling
 from nonignorable.data.answers import Missing
@@ -60,13 +62,19 @@ class Units(AreaTable):
         ``{"smokes": [9], "income": [-666666666]}``.
     keep_total
         Treat every row as a record, even one that looks like a total or one of REDCap's repeats.
+    categories
+        For a question with several answers, their codes or labels in order. True takes all that
+        occur. An answer such as "don't know" is either a category or declared `missing`.
 
     Attributes
     ----------
     areas : pandas.Index
         The distinct areas, in input order.
     outcome : numpy.ndarray
-        One float for each record; NaN where it is missing.
+        One float for each record; NaN where it is missing. With categories, it is the position of
+        the answer among them, from 0.
+    categories : pandas.Index or None
+        The answers' labels.
     responded : numpy.ndarray
         Whether each outcome was observed, at first or in a follow-up.
     weight, stratum, cluster, period, followed_up
@@ -104,6 +112,7 @@ class Units(AreaTable):
         replicate_scale: float | Sequence[float] | None = None,
         fay: float | None = None,
         positive_value: str | float | None = None,
+        categories: Sequence[str | float] | bool | None = None,
     ) -> None:
         if positive_value is not None:
             if positive is not None:
@@ -124,7 +133,12 @@ class Units(AreaTable):
             period=period,
             followed_up=followed_up,
         )
-        coded = code_outcome(rows, roles["outcome"], positive, missing)
+        if categories is None or categories is False:
+            coded = code_outcome(rows, roles["outcome"], positive, missing)
+        elif positive is not None:
+            raise DataError("categories takes the place of a positive value. Give only one.")
+        else:
+            coded, self.categories = code_categories(rows, roles["outcome"], categories, missing)
         self.outcome = read_only(coded.values)
         self.notes += coded.doubts
         self.responded = read_only(~np.isnan(self.outcome))
@@ -141,6 +155,8 @@ class Units(AreaTable):
             rows, roles, fpc
         )
         given = {name: np.array(value).tolist() for name, value in how.items() if value is not None}
+        if self.categories is not None:
+            given["categories"] = self.categories.tolist()
         self._close(rows, {**roles, **lists}, {"outcome": self.outcome}, **given)
         self.notes += coded.tally
 
@@ -177,7 +193,7 @@ class Units(AreaTable):
         return {"fpc": columns}
 
     def counts(self) -> Counts:
-        """Count a binary outcome by area, and by any period.
+        """Count a binary outcome, or categories, by area and by any period.
 
         These are plain counts: each record counts once, unless its weight is zero. Those reached
         by a follow-up are counted under ``followed_up``, and not under ``responded``.
@@ -188,12 +204,24 @@ class Units(AreaTable):
             warn(counts.notes[0], DataWarning)
         return counts
 
+    def binary(self, category: Picked) -> "Units":
+        """The same records as a yes/no outcome, with one category, or a list of them, positive."""
+        if self.categories is None:
+            raise DataError("These records have no categories.")
+        chosen = np.isin(self.outcome, np.flatnonzero(picked(self.categories, category)))
+        column = {self._options["outcome"]: np.where(self.responded, chosen, np.nan)}
+        return self._remade(self._frame.assign(**column), categories=None)._noted(*self.notes)
+
     def _counts(self) -> Counts:
         kept = np.ones(len(self)) if self.weight is None else self.weight > 0
         domain = self._domains()
         tallies = {name: np.bincount(domain, kept * which) for name, which in self._kinds().items()}
         index = self._domain_index()
-        roles: dict[str, Any] = {name: name for name in tallies}
+        roles: dict[str, Any] = {n: n for n in tallies if not n.startswith((FIRST, LATE))}
+        if self.categories is not None:
+            first, late = ([n for n in tallies if n.startswith(p)] for p in (FIRST, LATE))
+            roles["categories"] = dict(zip(self.categories, first, strict=True))
+            roles["followed_up_categories"] = late or None
         return Counts(
             checked(pd.DataFrame(tallies, index).reset_index()),
             area=[str(name) for name in self.areas.names],
@@ -204,15 +232,19 @@ class Units(AreaTable):
 
     def _kinds(self) -> dict[str, np.ndarray]:
         """Which records each of the counts of `Counts` takes in."""
-        positive = self._binary() == 1
+        if self.categories is None:
+            answers = {"positive": self._binary() == 1}
+        else:
+            answers = {f"{FIRST}{at}": self.outcome == at for at in range(len(self.categories))}
         late = np.zeros(len(self), dtype=bool) if self.followed_up is None else self.followed_up
         kinds = {
             "sampled": np.ones(len(self), dtype=bool),
             "responded": self.responded & ~late,
-            "positive": positive & ~late,
+            **{role: which & ~late for role, which in answers.items()},
         }
         if self.followed_up is not None:
-            kinds |= {"followed_up": late, "followed_up_positive": positive & late}
+            kinds["followed_up"] = late
+            kinds |= {f"followed_up_{role}": which & late for role, which in answers.items()}
         return kinds
 
     def _domains(self) -> np.ndarray:
@@ -235,6 +267,8 @@ class Units(AreaTable):
 
     def _binary(self) -> np.ndarray:
         """The outcome, checked to be 0, 1 or missing."""
+        if self.categories is not None:
+            raise needs_two(self.categories)
         if np.isin(self.outcome[self.responded], (0, 1)).all():
             return self.outcome
         values = [f"{value:g}" for value in np.unique(self.outcome[self.responded])]
@@ -245,6 +279,7 @@ class Units(AreaTable):
             f"Units: {len(self):,} {'' if self.weight is None else 'weighted '}records in "
             f"{self._area_count()}, "
             f"{(~self.responded).sum():,} with no outcome"
+            + ("" if self.categories is None else f", categories {listing(self.categories)}")
         )
 
 

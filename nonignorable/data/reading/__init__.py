@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nonignorable.data.categories import labelled_columns
 from nonignorable.common.errors import DataError, DataWarning, warn
 from nonignorable.data.cleaning import clean_file
 from nonignorable.data.cleaning.headers import skip_header_rows
@@ -39,7 +40,8 @@ class Roles:
 
 _COUNTS = Roles(
     labels="period",
-    counts="sampled responded positive nonresponded population followed_up followed_up_positive",
+    counts="sampled responded positive nonresponded population followed_up followed_up_positive "
+    "categories followed_up_categories",
 )
 _UNITS = Roles(
     labels="stratum cluster period", weights="weight probability fpc replicates", outcome="outcome"
@@ -84,7 +86,12 @@ def read_counts(
         "responded",
     ):
         columns["responded"] = None
-    return read_as(Counts, path, columns, _COUNTS, sheet=sheet, encoding=encoding, decimal=decimal)
+    how: dict[str, Any] = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
+    if columns.get("categories") is not None:
+        if columns.get("positive", "positive") == "positive":
+            columns["positive"] = None
+        how["optional"] = ["responded"] * (columns.get("responded", "responded") == "responded")
+    return read_as(Counts, path, columns, _COUNTS, **how)
 
 
 def read_units(
@@ -152,6 +159,9 @@ def read_as[T](
     bound = inspect.signature(kind).bind(None, **columns)
     bound.apply_defaults()
     given = bound.arguments
+    if kind is Counts and given["categories"] is not None:
+        given["categories"] = labelled_columns(given["categories"])[1]
+        given |= dict.fromkeys(optional)
     kinds = {part.name: getattr(roles, part.name).split() for part in fields(roles)}
     single = {r: given[r] for names in kinds.values() for r in names if isinstance(given[r], str)}
     kinds["labels"].insert(0, "area")
