@@ -7,6 +7,7 @@ numbers are the paper's.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -15,13 +16,12 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from nonignorable.classical.by_category import bounded, has_categories
-from nonignorable.data.categories import Picked
-from functools import partial
 from nonignorable.classical.direct import direct
 from nonignorable.classical.effective import as_counts
 from nonignorable.common.arguments import check_prob
 from nonignorable.common.errors import DataError, listing, unknown
 from nonignorable.data import access
+from nonignorable.data.categories import Picked
 from nonignorable.data.columns import Rows, label_text
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data, Units

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable.data.categories import FIRST, LATE
-from nonignorable.data.counts import stacked
 from nonignorable.classical.design_effects import Smoothed, shared_error, smooth
 from nonignorable.classical.variance import Means, Pieces
 from nonignorable.common.errors import DataError, DataWarning, warn
 from nonignorable.data import access, design
-from nonignorable.data.counts import Counts
+from nonignorable.data.categories import FIRST, LATE
+from nonignorable.data.counts import Counts, stacked
 from nonignorable.data.effective import EXACT, FRACTION, PLAIN, SIZE, EffectiveCounts
 from nonignorable.data.units import Units
 

@@ -1,20 +1,18 @@
 """A validated table of sampled, responding and positive counts by area."""
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from collections.abc import Mapping, Sequence
-from nonignorable.common.errors import listing
-from nonignorable.data.categories import FIRST, LATE, Picked, labelled_columns, needs_two, picked
-from nonignorable.data.columns import folded
-from nonignorable.data.table import Table
-from nonignorable.common.errors import DataError
+from nonignorable.common.errors import DataError, listing
 from nonignorable.data.answers import Missing
 from nonignorable.data.base import AreaTable, free_name
-from nonignorable.data.columns import AreaColumns, Rows, read_only
+from nonignorable.data.categories import FIRST, LATE, Picked, labelled_columns, needs_two, picked
+from nonignorable.data.columns import AreaColumns, Rows, folded, read_only
 from nonignorable.data.limits import MOST
+from nonignorable.data.table import Table
 from nonignorable.data.totals import counts_without_totals
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from nonignorable.data.categories import FIRST
 from nonignorable.common.errors import listing
+from nonignorable.data.categories import FIRST
 from nonignorable.data.cleaning.cells import to_cells, truths
 from nonignorable.data.columns import Rows, factorize, folded, label_text
 from nonignorable.data.repeats import without_repeats

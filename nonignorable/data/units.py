@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable.data.categories import FIRST, LATE, Picked, code_categories, needs_two, picked
-from nonignorable.common.errors import listing
-from nonignorable.common.errors import DataError, DataWarning, warn
+from nonignorable.common.errors import DataError, DataWarning, listing, warn
 from nonignorable.data import sampling
 from nonignorable.data.answers import Missing
 from nonignorable.data.base import AreaTable, free_name
+from nonignorable.data.categories import FIRST, LATE, Picked, code_categories, needs_two, picked
 from nonignorable.data.columns import AreaColumns, Rows, read_only
 from nonignorable.data.counts import Counts
 from nonignorable.data.outcomes import code_outcome, not_binary

@@ -71,6 +71,9 @@ def fixing(declared: pm.Model, fixed: Mapping[str, Any]) -> pm.Model:
         if np.shape(value) not in ((), shape):
             raise ValueError(f"{name} takes {int(np.prod(shape))} value(s), not {value}.")
         values[name] = np.broadcast_to(value, shape).astype(float)
+        shares = isinstance(declared[name].owner and declared[name].owner.op, pm.Dirichlet)
+        if shares and abs(values[name].sum() - 1) > 1e-6:
+            raise ValueError(f"{name} must add to one over the categories: {value}.")
     held = pm.do(declared, values)
     carry(declared, held)
     return held
@@ -81,6 +84,12 @@ def _untransformed(model: pm.Model, variables: list[Any]) -> pm.Model:
     view = object.__new__(type(model))
     vars(view).update(vars(model))
     view.rvs_to_transforms = dict(model.rvs_to_transforms) | dict.fromkeys(variables)
+    view.rvs_to_values, view.values_to_rvs = dict(model.rvs_to_values), dict(model.values_to_rvs)
+    for variable in variables:
+        if getattr(model.rvs_to_transforms[variable], "ndim_supp", 0):  # It changed the length.
+            del view.values_to_rvs[view.rvs_to_values[variable]]
+            value = view.rvs_to_values[variable] = variable.type(variable.name)
+            view.values_to_rvs[value] = variable
     return view if variables else model
 
 
@@ -203,7 +212,7 @@ class Density:
                 continue
             value = np.asarray(values[variable.name], dtype=float)
             if (transform := self.model.rvs_to_transforms[variable]) is not None:
-                given = self.inputs[at].type()
+                given = variable.type()
                 graph = transform.forward(given, *variable.owner.inputs)
                 function, data = compile_once(interpreted, [given], [graph])
                 with np.errstate(all="ignore"):

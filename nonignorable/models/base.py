@@ -14,11 +14,13 @@ from nonignorable.classical.direct import direct
 from nonignorable.classical.effective import as_counts
 from nonignorable.common.errors import DataError
 from nonignorable.data import access
+from nonignorable.data.categories import crossed
 from nonignorable.data.columns import label_text
 from nonignorable.data.counts import Counts
 from nonignorable.data.design import usable
 from nonignorable.data.estimates import Estimates
 from nonignorable.data.units import Data, Units
+from nonignorable.models import by_category
 from nonignorable.models.priors import Prior, Priors, checked_values, draw_prior
 
 type Values = Mapping[str, Any]
@@ -95,6 +97,13 @@ class Model(ABC):
     _headline: ClassVar[str] = "p"  # What a summary shows unless told otherwise.
     _scored_as: ClassVar[str | None] = None  # Its name in log_likelihood, if not the observed one.
 
+    _by_category: ClassVar[type[by_category.Form] | None] = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if form := vars(cls).get("_by_category"):
+            by_category.hand_over(cls, form)
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "priors", Priors(self.default_priors(), self.priors or {}))
 
@@ -122,6 +131,8 @@ class Model(ABC):
                 "Wrap a data frame first, as in ni.Counts(frame)."
             )
         name = type(self).__name__
+        if self._by_category is None:
+            by_category.refuse(data, name)
         if self._reads is Counts:
             return as_counts(data, name)
         if isinstance(data, Units):
@@ -177,10 +188,12 @@ class Model(ABC):
         kept = access.codes(data) != area
         if isinstance(data, Units):
             return access.take(data, kept)
-        roles = ("sampled", "responded", "positive", "followed_up", "followed_up_positive")
+        roles = ["sampled", "responded", "positive", "followed_up", "followed_up_positive"]
+        if data.categories is not None:
+            roles = ["sampled", "answers", "followed_up_answers"]
         given = {role: getattr(data, role) for role in roles}
         return access.with_counts(
-            data, **{role: v * kept for role, v in given.items() if v is not None}
+            data, **{role: (v.T * kept).T for role, v in given.items() if v is not None}
         )
 
     def _held_out(self, data: Any, area: int, refitted: xr.Dataset) -> xr.DataArray | None:
@@ -196,6 +209,9 @@ class Model(ABC):
         """Columns to show beside the summary of a per-area variable, by area."""
         counts = data.counts() if isinstance(data, Units) else access.exact(data)
         table = pd.DataFrame({"unsampled": counts.sampled == 0}, index=counts.index)
+        if var in posterior and "category" in posterior[var].dims:
+            table = table.iloc[np.arange(len(table)).repeat(len(data.categories))]
+            table.index = crossed(counts.index, data.categories)
         if var in ("p", "p_sample", "p_population"):
             table["direct"] = direct(counts)["estimate"]
         elif var == "response_rate":

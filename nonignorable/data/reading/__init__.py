@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable.data.categories import labelled_columns
 from nonignorable.common.errors import DataError, DataWarning, warn
+from nonignorable.data.categories import labelled_columns
 from nonignorable.data.cleaning import clean_file
 from nonignorable.data.cleaning.headers import skip_header_rows
 from nonignorable.data.columns import find_column, find_roles, folded

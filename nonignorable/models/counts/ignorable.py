@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 
 from nonignorable.models.counts.beta_family import CountModel
+from nonignorable.models.counts.dirichlet import DirichletForm
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,8 @@ class Ignorable(CountModel):
         responded ~ Binomial(sampled, response_rate)
         positive ~ Binomial(responded, p)
 
-    Within an area, those who did not respond are assumed to be like those who did.
+    Within an area, those who did not respond are assumed to be like those who did. With
+    categories, ``p ~ Dirichlet(p_mean * p_concentration)`` and the answers are multinomial.
 
     Parameters
     ----------
@@ -47,6 +49,7 @@ class Ignorable(CountModel):
 
     _betas = ("p", "response")
     _kernel = "ignorable"
+    _by_category = DirichletForm
 
     def build(self, data: Any) -> pm.Model:
         model, (a, b, c, d) = self._begin(self.prepare(data))

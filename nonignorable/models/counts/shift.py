@@ -15,6 +15,7 @@ from nonignorable.data.formula import check_formula
 from nonignorable.data.neighbours import Neighbours
 from nonignorable.models.base import CollapsibleModel, Fitting, Simulation, Values
 from nonignorable.models.counts.shift_areas import UNINFORMED, Areas, follow_up, known_total
+from nonignorable.models.counts.shift_categories import ShiftForm
 from nonignorable.models.counts.table import (
     blank_table,
     model_of,
@@ -24,6 +25,7 @@ from nonignorable.models.counts.table import (
 )
 from nonignorable.models.parts import predictor, spatial
 from nonignorable.models.parts import shift as shifts
+from nonignorable.models.parts.category_options import check_with
 from nonignorable.models.parts.draws import draw_hyperparameters, flatten, labelled, truth_of
 from nonignorable.models.parts.finite import draw_unseen
 from nonignorable.models.parts.known_total import draw_given
@@ -67,6 +69,9 @@ class Shift(Shifted, CollapsibleModel):
         weighted by population if the table has one, and otherwise by sample size.
     neighbours
         Which areas are next to which, so that neighbours' respondents may be alike.
+    ordered
+        With categories: whether one shift moves the whole scale, towards the later ones if it is
+        positive. Otherwise each has its own, and `shift` and `overall` may be given by category.
     priors
         By default the intercepts are Normal(0, 2.5), ``coefficients`` Normal(0, 1), ``area_sd``
         and ``response_sd`` HalfNormal(1), and ``deviation_sd`` HalfNormal(0.3).
@@ -83,6 +88,7 @@ class Shift(Shifted, CollapsibleModel):
     shift: tuple[float, float] | float | None = None
     overall: tuple[float, float] | None = None
     neighbours: Neighbours | None = None
+    ordered: bool = False
 
     name = "shift"
     source = "This library: a pattern-mixture model in the sense of Little (1993)"
@@ -91,7 +97,7 @@ class Shift(Shifted, CollapsibleModel):
         "Nonrespondents' log odds differ from respondents' by about the same amount in every area."
     )
 
-    _by_area = "nonrespondent_log_odds"
+    _by_area, _by_category = "nonrespondent_log_odds", ShiftForm
 
     def __post_init__(self) -> None:
         self._settle()
@@ -106,7 +112,9 @@ class Shift(Shifted, CollapsibleModel):
         )
 
     def prepare(self, data: Any) -> Counts:
-        return one_period(super().prepare(data), self)
+        counts = one_period(super().prepare(data), self)
+        check_with(self, counts.categories)
+        return counts
 
     def build(self, data: Any) -> pm.Model:
         counts = self.prepare(data)

@@ -34,15 +34,22 @@ def follow_up(counts: Counts) -> tuple[np.ndarray, np.ndarray]:
     return counts.followed_up_positive, counts.followed_up
 
 
-def known_total(overall: Any, counts: Counts) -> Total | None:
-    """The overall proportion, with areas weighted by weights, population or sample size."""
+def known_total(overall: Any, counts: Counts, known: Any = None) -> Total | None:
+    """The overall proportion, with areas weighted by weights, population or sample size.
+
+    With categories, `known` counts those known to be in the one that was measured.
+    """
     if not overall:
         return None
     sizes = access.sizes(counts)
     if not sizes.any():
         raise DataError("overall needs population or sample sizes to weight by, and all are zero.")
-    (found, reached), n = follow_up(counts), np.maximum(counts.sampled, 1)
-    shares = (counts.positive + found) / n, 1 - (counts.responded + reached) / n
+    known = counts.positive + follow_up(counts)[0] if known is None else known
+    reached, n = (
+        0 if counts.followed_up is None else counts.followed_up,
+        np.maximum(counts.sampled, 1),
+    )
+    shares = known / n, 1 - (counts.responded + reached) / n
     return Total(overall[0], overall[1], sizes / sizes.sum(), counts.sampled, *shares)
 
 

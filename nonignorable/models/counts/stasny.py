@@ -9,6 +9,7 @@ from scipy.special import betaincinv
 
 from nonignorable.models.base import Fitting
 from nonignorable.models.counts.beta_family import CountModel
+from nonignorable.models.counts.dirichlet import StasnyForm
 from nonignorable.numerics import marginals, op
 
 _AREA_VARIABLES = ("p", "response_positive", "response_negative")
@@ -28,6 +29,8 @@ class Stasny(CountModel):
 
     Positives and negatives may respond at different rates, and each rate is similar across areas.
     The data say little about which rate is higher, so the posterior can have a mode for each.
+    With categories, ``p ~ Dirichlet(p_mean * p_concentration)``, and ``response_positive`` and its
+    hyperparameters have a value for each category.
 
     Parameters
     ----------
@@ -58,6 +61,7 @@ class Stasny(CountModel):
 
     _betas = _AREA_VARIABLES
     _kernel = "stasny"
+    _by_category = StasnyForm
 
     def build(self, data: Any) -> pm.Model:
         model, (a, b, c1, d1, c0, d0) = self._begin(self.prepare(data))

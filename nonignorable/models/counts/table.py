@@ -16,7 +16,9 @@ CELLS = ("positive", "negative", "missing")
 
 
 def cells(counts: Counts) -> np.ndarray:
-    """Each area's positive respondents, negative respondents and nonrespondents."""
+    """Each area's respondents by answer (positive and negative, if yes/no), and nonrespondents."""
+    if counts.categories is not None:
+        return np.column_stack([counts.answers, counts.sampled - counts.responded])
     negative, missing = counts.responded - counts.positive, counts.sampled - counts.responded
     return np.column_stack([counts.positive, negative, missing])
 
@@ -72,7 +74,14 @@ def blank_table(design: Any) -> Any:
 
 def model_of(counts: Counts) -> pm.Model:
     """A PyMC model that holds the table."""
-    with pm.Model(coords={"area": coordinate(counts.areas), "cell": CELLS}) as model:
+    coords: dict[str, Any] = {"area": coordinate(counts.areas), "cell": CELLS}
+    if counts.categories is not None:
+        coords["category"], last = coordinate(counts.categories), "missing"
+        names = [str(label) for label in counts.categories]
+        while last in names:
+            last = f"({last})"
+        coords["cell"] = [*names, last]
+    with pm.Model(coords=coords) as model:
         pm.Data("sampled", counts.sampled, dims="area")
         pm.Data("observed_counts", cells(counts), dims=("area", "cell"))
     return model
@@ -80,7 +89,12 @@ def model_of(counts: Counts) -> pm.Model:
 
 def observe_cells(positive: Any, negative: Any, missing: Any) -> None:
     """Declare the trinomial likelihood, in which the nonrespondents' outcomes are summed out."""
-    model, chances = pm.modelcontext(None), pt.stack([positive, negative, missing], axis=-1)
+    observe_answers(pt.stack([positive, negative], axis=-1), missing)
+
+
+def observe_answers(answers: Any, missing: Any) -> None:
+    """Declare the multinomial likelihood of giving each answer, or none."""
+    model, chances = pm.modelcontext(None), pt.concatenate([answers, missing[:, None]], axis=1)
     observed = model["observed_counts"]
     pm.Multinomial("counts", model["sampled"], chances, observed=observed, dims=("area", "cell"))
 
@@ -95,7 +109,7 @@ def observe_marginal(parameters: list[Any], signature: str, logp: Any, random: A
         "counts",
         model["sampled"],
         *parameters,
-        np.zeros(len(CELLS)),  # Only tells PyMC how many cells an area has.
+        np.zeros(len(model.coords["cell"])),  # Only tells PyMC how many cells an area has.
         logp=lambda table, sampled, *given: logp(table, *given[:-1]),
         random=lambda *given, rng, size: random(*given[:-1], rng),
         signature=f"(),{signature},(c)->(c)",

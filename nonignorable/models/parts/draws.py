@@ -18,10 +18,13 @@ def flatten(posterior: xr.Dataset) -> dict[str, np.ndarray]:
 
 
 def labelled(draws: Values, dims: Mapping[str, str], chains: int = 1) -> xr.Dataset:
-    """The reverse. A variable's own dimension is the area, unless `dims` names another."""
+    """The reverse. A variable's first dimension is the area, unless `dims` names another.
+
+    A second is the category.
+    """
     variables = {}
     for name, values in draws.items():
-        own = [dims.get(name, "area")] * (values.ndim - 1)
+        own = [dims.get(name, "area"), "category"][: values.ndim - 1]
         variables[name] = (("chain", "draw", *own), values.reshape(chains, -1, *values.shape[1:]))
     return xr.Dataset(variables)
 

@@ -9,6 +9,7 @@ from nonignorable.data import access
 from nonignorable.data.counts import Counts
 from nonignorable.data.effective import EffectiveCounts
 from nonignorable.models.base import BY_AREA
+from nonignorable.models.by_category import BY_CATEGORY
 
 
 def draw_unseen(
@@ -40,6 +41,37 @@ def draw_unseen(
         size = counts.population
         draws["p_population"] = draw_population(in_sample, size - counts.sampled, size, p, rng)
     return xr.Dataset({name: (BY_AREA, values) for name, values in draws.items()})
+
+
+def draw_unseen_categories(
+    counts: Counts, p: np.ndarray, missing_p: np.ndarray, rng: np.random.Generator
+) -> xr.Dataset:
+    """`draw_unseen` for shares along a last axis of categories."""
+    exact, known = access.exact(counts), []
+    for table in (counts, exact):
+        late = 0 * table.answers if table.followed_up_answers is None else table.followed_up_answers
+        known.append((late, table.sampled - table.responded - late.sum(axis=1)))
+    (late, unknown), (exact_late, exact_unknown) = known
+    trials = np.maximum(unknown, exact_unknown > 1e-9)
+    drawn = rng.multinomial(trials, missing_p)
+    scale = exact_unknown / np.maximum(trials, 1)
+    in_sample = exact.answers + exact_late + drawn * scale[:, None]
+    any_sampled = (counts.sampled > 0)[:, None]
+    share = np.where(any_sampled, in_sample / np.maximum(exact.sampled, 1e-9)[:, None], p)
+    draws = {"nonrespondent_positive": late + drawn * (unknown > 0)[:, None], "p_sample": share}
+    if (seen := access.sampled_share(counts)) is not None:
+        others = np.maximum(np.round(exact.sampled * (1 / np.where(seen, seen, 1) - 1)), 1)
+        if not isinstance(counts, EffectiveCounts) and counts.population is not None:
+            others = counts.population - counts.sampled
+        draws["p_population"] = draw_shares(seen[:, None] * share, 1 - seen, others, p, rng)
+    return xr.Dataset({name: (BY_CATEGORY, values) for name, values in draws.items()})
+
+
+def draw_shares(seen: Any, rest: Any, trials: np.ndarray, p: np.ndarray, rng: Any) -> np.ndarray:
+    """The shares `seen`, and the `rest` of each area as the mean of some draws with chances p."""
+    trials = np.ceil(trials).astype(np.int64)
+    drawn = rng.multinomial(trials, p) / np.maximum(trials, 1)[:, None]
+    return seen + rest[:, None] * np.where(trials[:, None] > 0, drawn, p)
 
 
 def draw_population(

@@ -49,6 +49,10 @@ class Total(NamedTuple):
         least, most, error = self._reach()
         return bool(min(self.value - least, most - self.value) < 5 * error)
 
+    def misfit(self, p: np.ndarray) -> np.ndarray:
+        """Minus the log likelihood, up to a constant, of each draw of p."""
+        return ((p @ self.weights - self.value) / self.sd) ** 2 / 2
+
     def hold(self) -> None:
         """Put the data in the enclosing model."""
         pm.Data("weights", self.weights, dims="area")
@@ -81,15 +85,15 @@ def along_line(needed: Any, sd: Any, missed: Any, odds: Any, step: Any) -> tuple
 
 
 def draw_given(
-    total: Total | None, draw: Callable[[int], dict[str, Any]], rows: int, rng: np.random.Generator
+    total: Any, draw: Callable[[int], dict[str, Any]], rows: int, rng: np.random.Generator
 ) -> dict[str, Any]:
     """One of the prior's draws, which come in batches, updated by any total through rejection."""
     size = int(np.clip(500_000 // rows, 1, 2000)) if total else 1
     for _ in range(_MOST_ROUNDS):
         drawn, kept = draw(size), np.ones(1, dtype=bool)
         if total:
-            miss = (drawn["p"] @ total.weights - total.value) / total.sd
-            kept = miss**2 / 2 < rng.standard_exponential(size)
+            kept = total.misfit(drawn["p"]) < rng.standard_exponential(size)
         if kept.any():
             return {name: values[kept.argmax()] for name, values in drawn.items()}
-    raise ValueError(f"These priors and hyperparameters never gave overall={total and total[:2]}.")
+    known = total[:2] if isinstance(total, Total) else "the known shares"
+    raise ValueError(f"These priors and hyperparameters never gave overall={known}.")

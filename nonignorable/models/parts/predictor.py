@@ -113,8 +113,10 @@ class Predictor:
         """An array of data, which a PyMC model holds by name."""
         if not isinstance(values, pm.Model):
             return array
-        rows = "area" if self.whole else "cell"
-        return values[name] if name in values else pm.Data(name, array, dims=(rows, *dims))
+        return values[name] if name in values else pm.Data(name, array, dims=(self._rows(), *dims))
+
+    def _rows(self) -> str:
+        return "area" if self.whole else "cell"
 
     def regression(self, values: Any) -> Any:
         """The log odds before any group's effect."""

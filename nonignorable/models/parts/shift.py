@@ -16,6 +16,7 @@ import xarray as xr
 from scipy.special import logit
 
 from nonignorable.models.base import BY_AREA, Values
+from nonignorable.models.parts import category_options as options
 from nonignorable.models.parts.predictor import expit
 from nonignorable.models.priors import Prior, Priors, as_prior, draw_prior
 
@@ -68,9 +69,13 @@ class Shifted:
     def _settle(self) -> None:
         """Check the options, and reconcile the two ways of stating the shift."""
         given = self.priors or {}
-        shift, priors = settled(self.shift, given)
-        object.__setattr__(self, "shift", shift)
-        object.__setattr__(self, "overall", _checked_overall(self.overall))
+        means, plain, totals = None, self.shift, None
+        if hasattr(self, "ordered"):  # The model takes categories.
+            (means, plain), totals = options.split_shift(self.shift), options.totals(self.overall)
+            options.check_ordered(self.ordered, means)
+        shift, priors = settled(plain, given)
+        object.__setattr__(self, "shift", (means, shift[1]) if means and shift else shift)
+        object.__setattr__(self, "overall", totals or _checked_overall(self.overall))
         if isinstance(given, Priors):  # dataclasses.replace passes the old model's priors along.
             defaults = self.default_priors()  # type: ignore[attr-defined]
             priors = {name: prior for name, prior in priors.items() if name in defaults}
@@ -111,7 +116,8 @@ def moved_to(model: Shifted, posterior: xr.Dataset, shift: float) -> xr.Dataset:
 def describe(followed_up: int, overall: Any) -> list[str]:
     """The sources of a model with this many followed up."""
     found = [f"the follow-up of {followed_up:,} nonrespondents"] if followed_up else []
-    return found + ["the known overall proportion"] * bool(overall)
+    known = "the known totals" if options.by_category(overall) else "the known overall proportion"
+    return found + [known] * bool(overall)
 
 
 def checked_pair(name: str, given: Any, example: str) -> Pair:
@@ -158,6 +164,7 @@ def settled(given: Any, priors: Mapping[str, Any]) -> tuple[Pair | None, dict[st
 def default_priors(shift: Any) -> dict[str, Prior]:
     """The priors that follow from the option."""
     mean, sd = shift if isinstance(shift, tuple) else (0, 1)
+    mean = 0 if options.by_category(shift) else mean  # Those means are added by category.
     priors = {"shift": Prior("Normal", mu=mean, sigma=sd)} if sd else {}
     return priors | {"deviation_sd": Prior("HalfNormal", sigma=0.3)}
 

@@ -16,6 +16,7 @@ from nonignorable.data.units import Units
 from nonignorable.models.base import Fitting, Model, Simulation, Values
 from nonignorable.models.parts import predictor, spatial
 from nonignorable.models.parts import shift as shifts
+from nonignorable.models.parts.category_options import check_with
 from nonignorable.models.parts.draws import draw_hyperparameters, truth_of
 from nonignorable.models.parts.known_total import draw_given
 from nonignorable.models.parts.shift import Mixture, Shifted
@@ -23,6 +24,7 @@ from nonignorable.models.parts.shift_effect import Evidence, declare_shift
 from nonignorable.models.parts.terms import split_formula
 from nonignorable.models.priors import Prior, checked_values
 from nonignorable.models.records.cells import notes
+from nonignorable.models.records.cells.categories import MultilevelForm
 from nonignorable.models.records.cells.sample import sample_of
 from nonignorable.models.records.cells.table import LEFT_OUT, observe
 
@@ -50,7 +52,7 @@ class Multilevel(Shifted, Model):
     ----------
     formula
         Covariates of people or of areas, and further groups, as in ``"age + (1|education)"``.
-    shift, overall, neighbours
+    shift, overall, neighbours, ordered
         As in `Shift`. `overall` measures the mean of p over the areas, by their sums of weights.
     ignorable
         Whether nonrespondents are like respondents with the same covariates, with no shift.
@@ -74,6 +76,7 @@ class Multilevel(Shifted, Model):
     ignorable: bool = False
     respondents_only: bool | None = None
     neighbours: Neighbours | None = None
+    ordered: bool = False
 
     name = "multilevel"
     source = "This library, after Gelman and Little (1997) and Pfeffermann and others (1998)"
@@ -83,7 +86,7 @@ class Multilevel(Shifted, Model):
         "about the same amount in every area."
     )
 
-    _reads, _scored_as = Units, "outcomes"
+    _reads, _scored_as, _by_category = Units, "outcomes", MultilevelForm
 
     def __post_init__(self) -> None:
         notes.check_options(self)
@@ -104,6 +107,7 @@ class Multilevel(Shifted, Model):
     def prepare(self, data: Any) -> Units:
         if not isinstance(data, Units):
             return super().prepare(data)
+        check_with(self, data.categories)
         strata = ["stratum"] * notes.has_strata(self.formula, data)
         return usable(data, "Multilevel", ["weight", "cluster", "followed_up", *strata])
 

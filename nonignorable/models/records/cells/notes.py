@@ -10,6 +10,7 @@ from nonignorable.data.columns import label_list
 from nonignorable.data.design import crossing
 from nonignorable.data.formula import check_formula
 from nonignorable.data.units import Units
+from nonignorable.models.parts.category_options import split_shift
 from nonignorable.models.parts.terms import group, split_formula
 from nonignorable.models.records.cells.sample import IF_LEFT_OUT, Sample
 from nonignorable.models.records.cells.table import CLUSTER_WEIGHT
@@ -29,7 +30,8 @@ def check_options(model: Any) -> None:
             raise ValueError(f"{name} must be True or False, not {getattr(model, name)!r}.")
     if taken := [name for name in split_formula(model.formula)[1] if name in _TAKEN]:
         raise ValueError(f"A group cannot be called {listing(taken)}. Rename that column.")
-    shifted = model.shift is not None and not np.array_equal(model.shift, (0, 1))
+    means, plain = split_shift(model.shift)
+    shifted = means or (plain is not None and not np.array_equal(plain, (0, 1)))
     if model.ignorable and (shifted or model.overall is not None or model.respondents_only):
         raise ValueError(
             "ignorable=True leaves no shift, so shift, overall and respondents_only cannot apply. "

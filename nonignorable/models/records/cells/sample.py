@@ -152,30 +152,38 @@ class Sample:
 
     def survey(self, units: Units, truth: Values, rng: np.random.Generator) -> tuple[Units, Any]:
         """The records with responses and outcomes drawn anew, and the true `p_sample`."""
-        cells, options = self.cells, access.options(units)
-        odds, first = cells.outcome.log_odds(truth)[cells.of_record], cells.first
-        if self.shifted == "nonrespondents":
-            first = rng.random(len(odds)) < expit(cells.response.log_odds(truth))[cells.of_record]
-        area = access.codes(units)
+        odds = self.cells.outcome.log_odds(truth)[self.cells.of_record]
+        first, area = self.draw_first(truth, rng), access.codes(units)
         if self.shifted != "nobody":
             odds = odds + ~first * truth["area_shift"][area]
-        y, late = rng.random(len(odds)) < expit(odds), cells.late
+        y = rng.random(len(odds)) < expit(odds)
+        return self.with_answers(units, y, first, rng), np.bincount(area, y) / np.bincount(area)
+
+    def draw_first(self, truth: Values, rng: np.random.Generator) -> np.ndarray:
+        """Who responds at first."""
+        cells = self.cells
+        if self.shifted != "nonrespondents":
+            return cells.first
+        return rng.random(len(cells.y)) < expit(cells.response.log_odds(truth))[cells.of_record]
+
+    def with_answers(self, units: Units, y: np.ndarray, first: np.ndarray, rng: Any) -> Units:
+        """The records with these outcomes, for those who respond at first or are followed up."""
+        cells, options, late = self.cells, access.options(units), self.cells.late
         if self.shifted == "nonrespondents":
             late = ~first & (rng.random(len(y)) < late.sum() / max((~cells.first).sum(), 1))
         columns = {options["outcome"]: np.where(first | late, y, np.nan)}
         if units.followed_up is not None:
             columns[options["followed_up"]] = late
-        made = access.remade(units, access.frame(units).assign(**columns))
-        return made, np.bincount(area, y) / np.bincount(area)
+        return access.remade(units, access.frame(units).assign(**columns))
 
-    def direct(self, areas: pd.Index, var: str) -> pd.DataFrame:
+    def direct(self, areas: pd.Index, var: str, answer: int = 1) -> pd.DataFrame:
         """The weighted direct estimates to show beside a variable."""
         cells, table = self.cells, pd.DataFrame({"unsampled": False}, index=areas)
         weight = cells.weight if var != "p_sample" else np.ones(len(cells.y))
         kinds = (
             (cells.first, True)
             if var == "response_rate"
-            else (cells.first & (cells.y == 1), cells.first)
+            else (cells.first & (cells.y == answer), cells.first)
         )
         top, bottom = (cells.by_area(cells.sum(weight * kind)) for kind in kinds)
         if var in ("p", "p_sample", "response_rate"):
@@ -197,6 +205,7 @@ def sample_of(model: Any, units: Units) -> Sample:
         shifted = "everyone"
     if shifted == "nobody" and model.overall:
         raise DataError(f"overall has no shift to inform, since everyone responded.{IF_LEFT_OUT}")
-    if total := cells.total(model.overall, shifted == "everyone"):
+    overall = model.overall if units.categories is None else None
+    if total := cells.total(overall, shifted == "everyone"):
         total.refuse_impossible(IF_LEFT_OUT)
     return Sample(cells, shifted, total)

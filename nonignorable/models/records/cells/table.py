@@ -60,7 +60,7 @@ class Cells:
             Rows(access.frame(units), options["area"]),
             split_formula(formula),
         )
-        self.y = access.binary(units)
+        self.y = access.binary(units) if units.categories is None else units.outcome
         self.late = np.zeros(len(units), bool) if units.followed_up is None else units.followed_up
         self.first = units.responded & ~self.late
         self.weight = np.ones(len(units)) if units.weight is None else units.weight
@@ -154,7 +154,7 @@ class Cells:
             pm.Data("last_cell", self.bounds[1:] - 1, dims="area")
         return model
 
-    def total(self, overall: Any, respondents_only: bool) -> Total | None:
+    def total(self, overall: Any, respondents_only: bool, answer: int = 1) -> Total | None:
         """A known proportion among all those sampled, with their weights."""
         if not overall:
             return None
@@ -162,7 +162,7 @@ class Cells:
         sizes = self.area_weight**2 / np.bincount(area, self.weight**2)
         shares = (
             np.bincount(area, self.weight * k) / self.area_weight
-            for k in (known & (self.y == 1), ~known)
+            for k in (known & (self.y == answer), ~known)
         )
         weights = self.area_weight / self.area_weight.sum()
         return Total(overall[0], overall[1], weights, sizes, *shares)

@@ -1,0 +1,1 @@
+"""The shared parts for an outcome with several categories."""
