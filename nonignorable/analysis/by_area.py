@@ -10,11 +10,13 @@ import xarray as xr
 
 from nonignorable.common.errors import DataError, unknown
 from nonignorable.data import access
+from nonignorable.data.categories import Picked, contrast
 from nonignorable.data.columns import find_column, label_list, label_text
 from nonignorable.data.units import Data
 from nonignorable.inference.diagnostics import warn_if_failed
 from nonignorable.inference.result import Fit, index_of
 from nonignorable.models import traits
+from nonignorable.models.by_category import categories_of
 
 
 def check_fit(fit: object) -> None:
@@ -37,7 +39,8 @@ class AreaDraws:
     variable: xr.DataArray
 
     @classmethod
-    def of(cls, fit: Fit, var: str) -> "AreaDraws":
+    def of(cls, fit: Fit, var: str, category: Picked = None, over: Picked = None) -> "AreaDraws":
+        """Given a `category`, its share alone, less that of any `over`."""
         check_fit(fit)
         posterior, var = fit.idata["posterior"].to_dataset(), traits.variable(fit.model, var)
         by_area = [name for name, values in posterior.items() if "area" in values.dims]
@@ -45,7 +48,13 @@ class AreaDraws:
             advice = " It needs population sizes: name their column with population=."
             message = unknown("per-area variable", var, by_area)
             raise ValueError(message + advice * (var == "p_population"))
-        return cls(fit, posterior[var].transpose("chain", "draw", "area", ...))
+        variable = posterior[var].transpose("chain", "draw", "area", ...)
+        if category is not None or over is not None:
+            signs = contrast(categories_of(fit.data), category, over)
+            if "category" not in variable.dims:
+                raise ValueError(f"{var} has no categories. Leave category out.")
+            variable = variable.dot(xr.DataArray(signs, dims="category")).rename(var)
+        return cls(fit, variable)
 
     @property
     def values(self) -> np.ndarray:

@@ -51,7 +51,7 @@ class Check(Shown):
     replicated_statistics
         The statistics of each replicate, a row for each.
     observed
-        By area, and by any period: the quantities that are checked.
+        By area, and by any period: the quantities that are checked, for any category in turn.
     replicated
         For each of those quantities, a table with a row for each replicate and a column for each
         area. It is blank where a replicate had no respondents.
@@ -76,6 +76,11 @@ class Check(Shown):
 
     def summary(self, quantity: str = "direct") -> pd.DataFrame:
         """One of the quantities in `observed`, by area, with the columns of `statistics`."""
+        prefix = f"{quantity} "
+        if parts := {n.removeprefix(prefix): n for n in self.replicated if n.startswith(prefix)}:
+            tables = pd.concat({k: self.summary(n) for k, n in parts.items()}, names=["category"])
+            by_area = np.arange(len(tables)).reshape(len(parts), -1).T.ravel()
+            return tables.iloc[by_area].reorder_levels([*range(1, tables.index.nlevels), 0])
         if quantity not in self.replicated:
             raise ValueError(unknown("quantity", quantity, self.replicated))
         table = _against(self.observed[quantity], self.replicated[quantity], self.prob)
@@ -208,6 +213,15 @@ def _quantities(data: Data) -> dict[str, np.ndarray]:
     """What a survey shows of each area, or of each area and period."""
     if isinstance(data, Estimates):
         return {"direct": data.estimate}
+    if data.categories is not None:
+        shares = {}
+        for label in data.categories.tolist():
+            one = _quantities(data.binary(label))
+            shares |= {
+                name + (f" {label}" if name != "response_rate" else ""): v
+                for name, v in one.items()
+            }
+        return shares
     if isinstance(data, Counts):
         found = {
             "direct": _ratio(data.positive, data.responded),

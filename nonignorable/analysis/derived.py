@@ -21,9 +21,10 @@ from nonignorable.analysis.by_area import (
 )
 from nonignorable.classical.periods import Panel
 from nonignorable.common.arguments import check_prob
-from nonignorable.common.errors import DataError
+from nonignorable.common.errors import DataError, unknown
 from nonignorable.common.threads import pieces
 from nonignorable.data import access
+from nonignorable.data.categories import Picked
 from nonignorable.data.columns import label_list
 from nonignorable.data.counts import Counts
 from nonignorable.data.effective import EffectiveCounts
@@ -45,6 +46,8 @@ def aggregate(
     weights: ByArea | None = None,
     prob: float = 0.95,
     kind: str = "eti",
+    category: Picked = None,
+    over: Picked = None,
 ) -> pd.DataFrame:
     """Proportions and totals for regions made of whole areas.
 
@@ -65,21 +68,24 @@ def aggregate(
         unless it is a weighted share from effective counts.
     prob, kind
         As in `Fit.summary`.
+    category, over
+        As in `exceedance`.
 
     Returns
     -------
     pandas.DataFrame
-        By region, and by any period: the proportion's ``mean``, ``sd``, ``lower``, ``upper`` and
+        By region, and by any period or category: the proportion's ``mean``, ``sd``, ``lower``, ``upper`` and
         ``cv``; the number of positives, as ``total``, ``total_sd``, ``total_lower`` and
         ``total_upper`` (left out unless the sizes count people); the number of
         ``areas``, their ``size``, what they were ``weighted_by``, and ``diagnostics_ok``.
+        A lead has ``prob_above``, that it is positive, in place of ``cv``.
     """
     check_fit(fit)
     finite = "p_population" in fit.idata["posterior"] and not isinstance(fit.data, EffectiveCounts)
     var = var or ("p_population" if finite else "p")
-    draws = AreaDraws.of(fit, var)
+    whole, draws = AreaDraws.of(fit, var).variable, AreaDraws.of(fit, var, category, over)
     values = draws.values
-    if draws.variable.name != "area_mean" and (values.min() < 0 or values.max() > 1):
+    if whole.name != "area_mean" and (whole.min() < 0 or whole.max() > 1):
         raise ValueError(f"Only a proportion can be combined over areas, and {var!r} is not one.")
     codes, regions = _regions(fit, by)
     sizes, source = _sizes(fit, var, weights)
@@ -95,6 +101,8 @@ def aggregate(
             "has no proportion. Give each area's size with weights=."
         )
     table = summarise(totals / size, index, prob, kind)
+    if over is not None:
+        table = table.drop(columns="cv").assign(prob_above=(totals > 0).mean(axis=0))
     if source not in ("sample size", "relative weights") or var == "p_sample":
         counted = summarise(totals, index, prob, kind).drop(columns="cv").add_prefix("total_")
         table = pd.concat([table, counted.rename(columns={"total_mean": "total"})], axis=1)
@@ -178,7 +186,14 @@ def _by_period(counts: Counts, by_row: np.ndarray, absent: float = np.nan) -> np
     return sizes
 
 
-def exceedance(fit: Fit, threshold: float | ByArea, *, var: str = "p") -> pd.DataFrame:
+def exceedance(
+    fit: Fit,
+    threshold: float | ByArea,
+    *,
+    var: str = "p",
+    category: Picked = None,
+    over: Picked = None,
+) -> pd.DataFrame:
     """The probability that each area lies above a threshold.
 
     Parameters
@@ -189,6 +204,9 @@ def exceedance(fit: Fit, threshold: float | ByArea, *, var: str = "p") -> pd.Dat
         One number, or one for each area: a column, or a dict or Series by area.
     var
         Any variable with a value for each area.
+    category, over
+        With categories: the share of this answer, or of a list of them, less the share of any in
+        `over`. Such a difference is a lead, and a threshold of 0 asks who is ahead.
 
     Returns
     -------
@@ -196,16 +214,18 @@ def exceedance(fit: Fit, threshold: float | ByArea, *, var: str = "p") -> pd.Dat
         By area: the posterior ``mean``, the ``threshold``, ``prob_above`` and ``prob_below`` (both
         strict), and ``diagnostics_ok``.
     """
-    draws = AreaDraws.of(fit, var)
+    draws, least = AreaDraws.of(fit, var, category, over), 0 if over is None else -1
     if isinstance(threshold, int | float | np.number):
         threshold = dict.fromkeys(fit.data.areas, threshold)
     values = draws.values
     limits = per_area_numbers(fit.data, threshold, "threshold")[:, None]
     if (
         draws.variable.name in ("p", "p_sample", "p_population", "response_rate")
-        and ((limits < 0) | (limits > 1)).any()
+        and ((limits < least) | (limits > 1)).any()
     ):
-        raise ValueError(f"{var} is a proportion: give a threshold between 0 and 1, such as 0.25.")
+        raise ValueError(
+            f"{var} is a proportion: give a threshold between {least} and 1, such as 0.25."
+        )
     columns = {
         "mean": values.mean(axis=0),
         "threshold": np.broadcast_to(limits, values.shape[1:]),
@@ -215,8 +235,20 @@ def exceedance(fit: Fit, threshold: float | ByArea, *, var: str = "p") -> pd.Dat
     return _by_area(draws, columns)
 
 
-def ranks(fit: Fit, *, var: str = "p", prob: float = 0.95, ascending: bool = False) -> pd.DataFrame:
+def ranks(
+    fit: Fit,
+    *,
+    var: str = "p",
+    prob: float = 0.95,
+    ascending: bool = False,
+    among: str = "areas",
+    category: Picked = None,
+    over: Picked = None,
+) -> pd.DataFrame:
     """Each area's rank, with an interval. Rank 1 is the highest, unless `ascending`.
+
+    With ``among="categories"``, the answers are ranked within each area, and ``prob_first`` is the
+    probability of leading there. `category` and `over` are as in `exceedance`.
 
     Returns
     -------
@@ -226,9 +258,13 @@ def ranks(fit: Fit, *, var: str = "p", prob: float = 0.95, ascending: bool = Fal
         ``diagnostics_ok``. Tied areas share their places.
     """
     check_prob(prob)
-    draws = AreaDraws.of(fit, var)
+    draws, axis = AreaDraws.of(fit, var, category, over), 1 + (among == "categories")
+    if among not in ("areas", "categories"):
+        raise ValueError(unknown("choice of among", among, ["areas", "categories"]))
+    if among == "categories" and "category" not in draws.variable.dims:
+        raise ValueError('among="categories" needs a fit with categories, and no category=.')
     values = draws.values if ascending else -draws.values.astype(float)
-    best, worst = (rankdata(values, method, axis=1) for method in ("min", "max"))
+    best, worst = (rankdata(values, method, axis=axis) for method in ("min", "max"))
     middle, tied = (best + worst) / 2, worst - best + 1
     columns = {
         "mean": middle.mean(axis=0),
@@ -236,7 +272,7 @@ def ranks(fit: Fit, *, var: str = "p", prob: float = 0.95, ascending: bool = Fal
         "lower": np.quantile(best, (1 - prob) / 2, axis=0, method="lower").astype(int),
         "upper": np.quantile(worst, (1 + prob) / 2, axis=0, method="higher").astype(int),
         "prob_first": ((best == 1) / tied).mean(axis=0),
-        "prob_last": ((worst == values.shape[1]) / tied).mean(axis=0),
+        "prob_last": ((worst == values.shape[axis]) / tied).mean(axis=0),
     }
     return _by_area(draws, columns)
 
@@ -259,8 +295,10 @@ def differences(
     var: str = "p",
     prob: float = 0.95,
     kind: str = "eti",
+    category: Picked = None,
+    over: Picked = None,
 ) -> pd.DataFrame:
-    """The difference between areas: `area` minus `other`.
+    """The difference between areas, `area` minus `other`, or between answers within each area.
 
     Parameters
     ----------
@@ -270,14 +308,21 @@ def differences(
         An area or a list of them; by default, all. With neither given, each pair appears once.
     var, prob, kind
         As in `Fit.summary`.
+    category, over
+        As in `exceedance`. Given `over` and no `other`, the result is each area's own lead.
 
     Returns
     -------
     pandas.DataFrame
         By ``area`` and ``other``, and within any period: ``mean``, ``sd``, ``lower``, ``upper``,
-        ``prob_above`` (that the area is the higher), and ``diagnostics_ok``.
+        ``prob_above`` (that the difference is positive), and ``diagnostics_ok``.
     """
-    draws, areas = AreaDraws.of(fit, var), fit.data.areas
+    draws, areas = AreaDraws.of(fit, var, category, over), fit.data.areas
+    if over is not None and other is None:
+        leads = draws.values[:, :, 0]
+        table = summarise(leads, areas, prob, kind).drop(columns="cv")
+        table = table.assign(prob_above=(leads > 0).mean(axis=0))
+        return draws.checked(table.iloc[_chosen(areas, area)])
     sides = [_chosen(areas, side) for side in (area, other)]
     first, second = (side.ravel() for side in np.meshgrid(*sides, indexing="ij"))
     wanted = first < second if area is None and other is None else first != second

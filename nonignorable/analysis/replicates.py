@@ -89,10 +89,14 @@ def of_same_areas(fit: Fit, size: int, rng: np.random.Generator) -> Iterator[Dat
         on_unused_input="ignore",
     )
     rows = ... if counts.period is None else Panel(counts).cells
-    counts = access.without_roles(counts, "followed_up", "followed_up_positive")
+    if counts.categories is None:
+        counts = access.without_roles(counts, "followed_up", "followed_up_positive")
     for values in _draws(fit, [variable.name for variable in held], size):
         drawn = draw(*map(np.asarray, values.values()))[rows]
-        if drawn.ndim == 1:
+        if counts.categories is not None:
+            late = {} if counts.followed_up is None else {"followed_up_answers": 0 * counts.answers}
+            yield access.with_counts(counts, answers=drawn[:, :-1], **late)
+        elif drawn.ndim == 1:
             yield access.with_counts(counts, positive=drawn)
         else:
             yield access.with_counts(

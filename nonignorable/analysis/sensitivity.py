@@ -13,9 +13,11 @@ import pandas as pd
 from scipy.optimize.elementwise import find_root
 from scipy.special import logit
 
+from nonignorable.analysis.category_shifts import Varied
 from nonignorable.common.arguments import check_prob
 from nonignorable.common.errors import DataWarning, unknown, warn
 from nonignorable.data import access
+from nonignorable.data.categories import Picked, contrast
 from nonignorable.data.estimates import Estimates
 from nonignorable.data.units import Data, Units
 from nonignorable.inference import fitting
@@ -24,6 +26,7 @@ from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
 from nonignorable.models import traits
+from nonignorable.models.by_category import categories_of
 from nonignorable.models.counts.shift import Shift
 from nonignorable.models.estimates.fay_herriot import FayHerriot
 from nonignorable.models.estimates.scales import SCALES, usual_transform
@@ -43,6 +46,8 @@ def sensitivity(
     var: str = "p",
     prob: float = 0.95,
     formula: str | None = None,
+    category: Picked = None,
+    over: Picked = None,
     **settings: Any,
 ) -> pd.DataFrame:
     """Estimate each area at each of a range of shifts, from one fit.
@@ -59,6 +64,10 @@ def sensitivity(
         ``"p"``, ``"p_sample"`` or ``"p_population"``.
     prob
         The probability of the equal-tailed intervals.
+    category, over
+        With categories: the answer, or list of them, whose share is wanted, less that of any in
+        `over`. A shift is then in the log odds of `category` against `over`, or against all the
+        rest. A fit with ``ordered=True`` varies its one shift, and needs no `category`.
     formula, **settings
         When fitting: `Shift`'s covariates, and keywords of `fit` such as ``seed``.
 
@@ -79,14 +88,26 @@ def sensitivity(
     values = checked_shifts(shifts)
     if var not in _VARIABLES:
         raise ValueError(unknown("variable", var, _VARIABLES))
+    _check_categories(data, category, over)
     fit = _as_fit(data, formula, settings)
-    posterior, areas = all_draws(fit.idata), fit.data.areas
+    posterior = all_draws(fit.idata)
     if isinstance(fit.data, Estimates) and var != "p" and var not in posterior:
         raise ValueError(f"This fit to estimates has no {var}. Leave var out.")
     if var != "p" and var not in posterior:
         raise ValueError("p_population needs population sizes: name their column with population=.")
+    if categories_of(fit.data) is None:
+        tables = _curves(fit, values, var, prob)
+    else:
+        tables = Varied(fit, category, over).curves(values, var, prob)
+    table = pd.concat(tables).drop(columns="cv")
+    table = table.set_index(pd.Index(values.repeat(len(tables[0])), name="shift"), append=True)
+    by_area = np.arange(len(table)).reshape(len(values), -1).T.ravel()
+    return table.iloc[by_area].assign(diagnostics_ok=fit.diagnostics.ok)
+
+
+def _curves(fit: Fit, values: np.ndarray, var: str, prob: float) -> list[pd.DataFrame]:
     parts = [[part.at(shift) for shift in values] for part in _mixtures(fit)]
-    own = _own_mixture(fit)
+    posterior, own = all_draws(fit.idata), _own_mixture(fit)
     tables = []
     for at, shift in enumerate(values):
         share = np.hstack([part[at] for part in parts])
@@ -95,11 +116,17 @@ def sensitivity(
             moved["p"] = posterior["p"].copy(data=share.reshape(posterior["p"].shape))
             rng = np.random.default_rng(fit.settings["seed"])
             share = flatten(fit.model.derive(fit.data, moved, rng))[var]
-        table = summarise(share, areas, prob, "eti").drop(columns="cv")
-        table.insert(0, "plug_in", own.at(shift))
-        tables.append(table.set_index(pd.Index([shift] * len(table), name="shift"), append=True))
-    by_area = np.arange(len(values) * len(areas)).reshape(len(values), -1).T.ravel()
-    return pd.concat(tables).iloc[by_area].assign(diagnostics_ok=fit.diagnostics.ok)
+        tables.append(summarise(share, fit.data.areas, prob, "eti"))
+        tables[-1].insert(0, "plug_in", own.at(shift))
+    return tables
+
+
+def _check_categories(data: Any, category: Picked, over: Picked) -> None:
+    """Refuse a bad choice of categories before any time is spent on a fit."""
+    categories = categories_of(data.data if isinstance(data, Fit) else data)
+    needed = categories is not None and not isinstance(data, Fit)
+    if needed or category is not None or over is not None:
+        contrast(categories, category, over)
 
 
 def tipping_points(
@@ -108,11 +135,14 @@ def tipping_points(
     *,
     prob: float = 0.95,
     formula: str | None = None,
+    category: Picked = None,
+    over: Picked = None,
     **settings: Any,
 ) -> pd.DataFrame:
     """Find the shift at which each area's p crosses a threshold.
 
-    The other parameters are those of `sensitivity`.
+    The other parameters are those of `sensitivity`. With `category` and `over`, a threshold of 0
+    finds the shift that reverses the lead.
 
     Returns
     -------
@@ -131,8 +161,14 @@ def tipping_points(
     1.11
     """
     check_prob(prob)
-    check_threshold(threshold, is_proportion(data))
+    check_threshold(threshold, is_proportion(data) and over is None)
+    if over is not None and abs(threshold) >= 1:
+        raise ValueError(f"The threshold of a lead must lie between -1 and 1, not {threshold!r}.")
+    _check_categories(data, category, over)
     fit = _as_fit(data, formula, settings)
+    if categories_of(fit.data) is not None:
+        table = Varied(fit, category, over).tipping_points(threshold, prob)
+        return table.assign(diagnostics_ok=fit.diagnostics.ok)
     found = [_crossings(part, threshold, prob) for part in _mixtures(fit)]
     table = pd.DataFrame(np.vstack(found), fit.data.areas, ["estimate", "shift", "lower", "upper"])
     own = _own_mixture(fit)

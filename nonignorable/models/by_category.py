@@ -32,6 +32,11 @@ def categories_of(data: Any) -> pd.Index | None:
     return data.categories if isinstance(data, Counts | Units) else None
 
 
+def form_of(model: Any, data: Any) -> Any:
+    """The model's form for these prepared data, which have categories."""
+    return model._by_category(model, data)
+
+
 def refuse(data: Any, name: str) -> None:
     """Refuse categories on behalf of something that cannot take them."""
     if (categories := categories_of(data)) is not None:

@@ -78,6 +78,11 @@ class ShiftForm(Form):
         derived = draw_unseen_categories(self.data, p, softmax(others), rng)
         return derived.assign(self.mixture.slopes(posterior, self.areas.x.scales))
 
+    def following(self, draws: Values) -> Values:
+        """The variables that follow from the areas' shifts, worked out afresh."""
+        p = self.mixture.chances(draws, draws["response_rate"])
+        return {"p": p, "nonrespondent_log_odds": self.mixture.missing_log_odds(draws)}
+
     def log_likelihood(self, posterior: xr.Dataset) -> xr.DataArray:
         counts, draws = self.data, flatten(posterior)
         response = np.column_stack([np.exp(draws["response_intercept"]), draws["response_sd"]])

@@ -107,6 +107,12 @@ class MultilevelForm(Form):
         for part in pieces(len(draws["p"]), len(self.cells) * self.size, _AT_ONCE):
             yield some(draws, part)
 
+    def following(self, draws: Values) -> Values:
+        """The variables that follow from the areas' shifts, worked out afresh."""
+        cells = self.cells
+        each = (self.chances(values, self.outcome, cells.response) for values in self.runs(draws))
+        return {"p": np.concatenate([self.by_area(shares, cells.share) for shares in each])}
+
     def derive(self, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
         cells, draws, ones = self.cells, flatten(posterior), np.ones(len(self.cells))
         unknown = cells.sum(np.isnan(cells.y)).astype(np.int64)
