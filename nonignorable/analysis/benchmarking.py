@@ -14,6 +14,7 @@ from nonignorable.analysis.derived import ByArea, _regions, _sizes
 from nonignorable.common.errors import DataError, DataWarning, EstimateWarning, unknown, warn
 from nonignorable.common.threads import pieces
 from nonignorable.data import access
+from nonignorable.data.categories import refuse_categories
 from nonignorable.data.columns import label_list, label_text
 from nonignorable.data.counts import Counts
 from nonignorable.data.joining import join, positions
@@ -93,6 +94,7 @@ def benchmark(
     0.17
     """
     check_fit(fit)
+    refuse_categories(fit.data)
     if method is not None and method not in _MOVES:
         raise ValueError(unknown("method", method, _MOVES))
     posterior = unbenchmarked(fit.idata["posterior"].to_dataset())

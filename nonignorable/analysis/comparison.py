@@ -31,6 +31,7 @@ from nonignorable.data.units import Data, Units
 from nonignorable.inference.fitting import run
 from nonignorable.inference.result import Fit
 from nonignorable.models import traits
+from nonignorable.models.by_category import categories_of
 from nonignorable.models.records.selection_model import SelectionModel
 
 _SMALL_DIFFERENCE = 4.0
@@ -239,6 +240,10 @@ def _observations(data: Data, columns: list[np.ndarray]) -> dict[tuple[str, ...]
     return {key: table[at][np.lexsort(table[at].T[::-1])] for key, at in rows.items()}
 
 
+def _labels(data: Data) -> list[str]:
+    return [] if (categories := categories_of(data)) is None else list(map(str, categories))
+
+
 def _difference(first: Data, second: Data) -> str | None:
     """How the observations differ, if they do.
 
@@ -252,6 +257,8 @@ def _difference(first: Data, second: Data) -> str | None:
             _observations(data, [getattr(data, r) for r in roles if getattr(data, r) is not None])
             for data in (first, second)
         )
+    elif _labels(first) != _labels(second):
+        return "their categories are not the same, in the same order"
     elif isinstance(first, Units) and isinstance(second, Units):
         what, mine, theirs = "records", [first.outcome], [second.outcome]
         if first.weight is not None and second.weight is not None:
@@ -260,10 +267,12 @@ def _difference(first: Data, second: Data) -> str | None:
         one, other = _observations(first, mine), _observations(second, theirs)
     else:
         tables = [data.counts() if isinstance(data, Units) else data for data in (first, second)]
-        what, roles = "counts", ["sampled", "responded", "positive"]
+        answers = "positive" if tables[0].categories is None else "answers"
+        what, roles = "counts", ["sampled", "responded", answers]
         if all(counts.followed_up is not None for counts in tables):
-            roles += ["followed_up", "followed_up_positive"]
-        one, other = (_observations(c, [getattr(c, role) for role in roles]) for c in tables)
+            roles += ["followed_up", f"followed_up_{answers}"]
+        columns = [np.column_stack([getattr(c, role) for role in roles]) for c in tables]
+        one, other = (_observations(c, list(v.T)) for c, v in zip(tables, columns, strict=True))
     if alone := sorted(one.keys() ^ other.keys()):
         return f"only one of them has {label_list(alone)}"
     tolerance = 0.0 if what == "counts" else 1e-9

@@ -74,9 +74,9 @@ def aggregate(
     Returns
     -------
     pandas.DataFrame
-        By region, and by any period or category: the proportion's ``mean``, ``sd``, ``lower``, ``upper`` and
-        ``cv``; the number of positives, as ``total``, ``total_sd``, ``total_lower`` and
-        ``total_upper`` (left out unless the sizes count people); the number of
+        By region, and by any period or category: the proportion's ``mean``, ``sd``, ``lower``,
+        ``upper`` and ``cv``; the number of positives, as ``total``, ``total_sd``, ``total_lower``
+        and ``total_upper`` (left out unless the sizes count people); the number of
         ``areas``, their ``size``, what they were ``weighted_by``, and ``diagnostics_ok``.
         A lead has ``prob_above``, that it is positive, in place of ``cv``.
     """

@@ -100,8 +100,8 @@ def for_arviz(fit: Fit, *, prior_draws: int = 1000, seed: int | None = None) -> 
     for name, group in {**before.children, **after.children}.items():
         if name != "constant_data":
             tree[name] = group.to_dataset()
-    priors = {name: prior for name, prior in fit.model.priors.items() if name in draws}
+    priors = [name for name in fit.model.priors if name in draws]
     if priors:
-        logs = {k: (("chain", "draw"), log_prior(prior, draws[k])) for k, prior in priors.items()}
+        logs = {k: (("chain", "draw"), log_prior(fit, draws[k])) for k in priors}
         tree["log_prior"] = xr.Dataset(logs, {dim: draws[dim] for dim in ("chain", "draw")})
     return tree

@@ -17,6 +17,7 @@ from scipy.special import expit, logit
 
 from nonignorable.common.progress import Report, progress_bar
 from nonignorable.common.threads import using_cores
+from nonignorable.data.categories import refuse_categories
 from nonignorable.data.units import Data
 from nonignorable.inference import empirical_bayes, newton
 from nonignorable.inference.newton import EDGE, Objective
@@ -101,6 +102,7 @@ def _checked(box: Any, delta: Any, as_published: bool) -> np.ndarray:
 
 def _estimated(data: Data | Fit, report: Report) -> tuple[Stasny, Any, Any]:
     """The model, the counts, and the maximum likelihood estimates."""
+    refuse_categories(data.data if isinstance(data, Fit) else data)
     if not isinstance(data, Fit):
         model = Stasny()
         counts = model.prepare(data)

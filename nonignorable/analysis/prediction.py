@@ -123,7 +123,8 @@ def predict_mean(
 
     The arguments and the result are those of `predict_quantiles`, without the probabilities.
 
-    For a fit of `Multilevel` this is poststratification, and the mean is the share of positives.
+    For a fit of `Multilevel` this is poststratification, and the mean is the share of positives,
+    or of each category in turn.
     The population has the formula's columns, any period, and the clusters if they are known. Counts
     that are not all whole are taken for weights. The column ``unsampled_levels`` marks domains with
     people in a level of a ``(1|group)`` that was not sampled. If the model has `overall`, the

@@ -21,7 +21,9 @@ from nonignorable.inference.diagnostics import warn_if_failed
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit, index_of, tabulate
 from nonignorable.models import traits
-from nonignorable.models.priors import Prior, checked_values
+from nonignorable.models.by_category import form_of
+from nonignorable.models.parts.categories.shift import zero_sum_logp
+from nonignorable.models.priors import checked_values
 
 _POWERS = (0.99, 1.01)
 
@@ -148,7 +150,7 @@ def prior_sensitivity(fit: Fit, var: str = "p", *, threshold: float = 0.05) -> p
     if var not in posterior.data_vars:
         raise ValueError(unknown("variable", var, posterior.data_vars))
     variable = posterior[var].transpose("chain", "draw", ...)
-    priors = {name: log_prior(fit.model.priors[name], posterior[name]) for name in sampled}
+    priors = {name: log_prior(fit, posterior[name]) for name in sampled}
     each = pd.DataFrame({name: _scaled(variable, logs) for name, logs in priors.items()})
     prior = _scaled(variable, np.sum(list(priors.values()), axis=0))
     likelihood = _scaled(variable, _log_likelihood(fit))
@@ -166,8 +168,18 @@ def prior_sensitivity(fit: Fit, var: str = "p", *, threshold: float = 0.05) -> p
     return pd.DataFrame(columns, index=index_of(fit, variable))
 
 
-def log_prior(prior: Prior, draws: xr.DataArray) -> np.ndarray:
+def log_prior(fit: Fit, draws: xr.DataArray) -> np.ndarray:
     """The log density of a hyperparameter's prior, by chain and draw."""
+    prior = fit.model.priors[name := str(draws.name)]
+    if "category" in draws.dims:
+        values = draws.transpose("chain", "draw", ..., "category").values
+        if name == "p_mean":
+            shapes = np.full(values.shape[-1], prior.parameters["alpha"])
+            return pm.logp(pm.Dirichlet.dist(shapes), values).eval(mode="FAST_COMPILE")
+        if prior.distribution == "Normal":  # Log odds, which add to zero.
+            mean = form_of(fit.model, fit.data).move.mean if name == "shift" else 0.0
+            logs = zero_sum_logp(values, mean, np.asarray(prior.parameters["sigma"]))
+            return logs.reshape(*logs.shape[:2], -1).sum(axis=-1)
     with pm.Model(model=None):
         variable = prior.variable("prior")
     logs = pm.logp(variable, draws.values).eval(mode="FAST_COMPILE")

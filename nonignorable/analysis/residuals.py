@@ -18,6 +18,7 @@ from nonignorable.common.errors import ConvergenceWarning, warn
 from nonignorable.common.progress import Report, progress_bar
 from nonignorable.common.threads import using_cores
 from nonignorable.data import access
+from nonignorable.data.categories import refuse_categories
 from nonignorable.data.counts import Counts
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
@@ -63,6 +64,7 @@ def _residuals(
     fit: Fit, refit: Refit, cores: int | None, progress: bool | None
 ) -> tuple[pd.DataFrame, list[str]]:
     log_likelihood = leave_out.area_log_likelihood(fit)
+    refuse_categories(fit.data)
     counts = fit.data
     if not isinstance(counts, Counts) or len(counts) != len(counts.areas):
         raise ValueError(
@@ -264,6 +266,7 @@ def ignorability_test(
     nonresponse", section 4.2.
     """
     check_fit(fit)
+    refuse_categories(fit.data)
     if not 0 < level < 0.5:
         raise ValueError(f"level must lie between 0 and 0.5, such as 0.05, not {level!r}.")
     if not limit > 0:

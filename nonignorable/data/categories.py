@@ -28,6 +28,12 @@ def needs_two(categories: pd.Index) -> DataError:
     )
 
 
+def refuse_categories(data: Any) -> None:
+    """Raise that error if these data have categories."""
+    if isinstance(categories := getattr(data, "categories", None), pd.Index):
+        raise needs_two(categories)
+
+
 def checked_labels(given: Any) -> pd.Index:
     """The labels in the user's order: all whole numbers, or else all text."""
     labels = [v.item() if isinstance(v, np.generic) else v for v in as_list(given)]

@@ -53,9 +53,10 @@ class Evidence(NamedTuple):
     chances: Callable[[Any], Any]
 
 
-def _zero_sum_logp(value: Any, mean: Any, sd: Any) -> Any:
+def zero_sum_logp(value: Any, mean: Any, sd: Any) -> Any:
+    """The log density of zero-sum normals, any two of which differ with this sd."""
     square = (((value - mean) / sd[..., None]) ** 2).sum(axis=-1)
-    return -square - (value.shape[-1] - 1) * pt.log(sd * np.sqrt(np.pi))
+    return -square - (value.shape[-1] - 1) * library(sd).log(sd * np.sqrt(np.pi))
 
 
 def _zero_sum_random(mean: Any, sd: Any, rng: Any, size: Any) -> np.ndarray:
@@ -91,7 +92,7 @@ class Move:
 
     def scores(self, shares: Any, basis: Any) -> Any:
         """The slope of the log of each share in each direction, by row, category and direction."""
-        return basis - (shares @ basis)[:, None]
+        return basis - (shares @ basis)[..., None, :]
 
     def normal(self, name: str, mean: Any, sd: Any, *dims: str) -> Any:
         """Declare a normal of the shift's kind."""
@@ -99,7 +100,7 @@ class Move:
             name,
             mean,
             sd,
-            logp=_zero_sum_logp,
+            logp=zero_sum_logp,
             random=_zero_sum_random,
             signature="(k),()->(k)",
             class_name="ZeroSumNormal",
@@ -251,7 +252,7 @@ class OrderedMove(Move):
 
     def scores(self, shares: Any, basis: Any) -> Any:
         above = shares @ self.above
-        return (1 - above[:, 1:] - above[:, :-1])[:, :, None]
+        return (1 - above[..., 1:] - above[..., :-1])[..., None]
 
     def normal(self, name: str, mean: Any, sd: Any, *dims: str) -> Any:
         return pm.Normal(name, mean, sd, dims=dims)
