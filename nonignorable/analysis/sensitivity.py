@@ -88,7 +88,7 @@ def sensitivity(
     values = checked_shifts(shifts)
     if var not in _VARIABLES:
         raise ValueError(unknown("variable", var, _VARIABLES))
-    _check_categories(data, category, over)
+    check_categories(data, category, over)
     fit = _as_fit(data, formula, settings)
     posterior = all_draws(fit.idata)
     if isinstance(fit.data, Estimates) and var != "p" and var not in posterior:
@@ -121,7 +121,7 @@ def _curves(fit: Fit, values: np.ndarray, var: str, prob: float) -> list[pd.Data
     return tables
 
 
-def _check_categories(data: Any, category: Picked, over: Picked) -> None:
+def check_categories(data: Any, category: Picked, over: Picked) -> None:
     """Refuse a bad choice of categories before any time is spent on a fit."""
     categories = categories_of(data.data if isinstance(data, Fit) else data)
     needed = categories is not None and not isinstance(data, Fit)
@@ -164,7 +164,7 @@ def tipping_points(
     check_threshold(threshold, is_proportion(data) and over is None)
     if over is not None and abs(threshold) >= 1:
         raise ValueError(f"The threshold of a lead must lie between -1 and 1, not {threshold!r}.")
-    _check_categories(data, category, over)
+    check_categories(data, category, over)
     fit = _as_fit(data, formula, settings)
     if categories_of(fit.data) is not None:
         table = Varied(fit, category, over).tipping_points(threshold, prob)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from nonignorable.cli.common import say, with_groups
-from nonignorable.cli.source import Input
+from nonignorable.cli.source import Asked, Input
 from nonignorable.cli.target import Output
 
 
@@ -25,6 +25,7 @@ def _number_or_column(text: str | None) -> float | str | None:
 def command(
     *,
     source: Input,
+    asked: Asked,
     strength: Annotated[float, Option(help="The prior's worth; 0 for worst-case bounds.")] = 1,
     ratio_min: Annotated[str | None, _limit("least")] = None,
     ratio_max: Annotated[str | None, _limit("most")] = None,
@@ -39,8 +40,8 @@ def command(
     counts = source.counts("Bounding", cautious=True)
     ratio = (_number_or_column(ratio_min), _number_or_column(ratio_max))
     if prob is None:
-        table = bounds(counts, strength, ratio=ratio)
+        table = bounds(counts, strength, ratio=ratio, **asked.keywords())
         say("These bounds leave out sampling error. Add it with --prob 0.95.")
     else:
-        table = cautious_intervals(counts, strength, ratio=ratio, prob=prob)
+        table = cautious_intervals(counts, strength, ratio=ratio, prob=prob, **asked.keywords())
     target.write(table)

@@ -38,6 +38,8 @@ _AS_OPTIONS = {
     r"(?<=not, give )prob=": "--error-prob",
     r"\bresponse_rate=": "--response-rate",
     r"\bsample_size=": "--sample-size",
+    r"\bas in category=": "as in --category ",
+    r"category and over need data with categories=": "--category and --over need --categories",
     r"\bkeep_total=True": "--keep-total",
     r"\bmissing=\[\.\.\.\]": "--missing CODE",
     r"\bmissing=\{('.*?'): \[\.\.\.\]\}": r"--missing-in \1=CODE",
@@ -119,15 +121,19 @@ def assignments(texts: list[str] | None, flag: str) -> dict[str, Any]:
 
 
 def pair(text: str | None, flag: str) -> Any:
-    """One number, or a number and its sd."""
+    """One number, or a number and its sd; or a number for each of some categories, and the sd."""
     if text is None:
         return None
     try:
+        if "=" in text:
+            *each, sd = text.split(",")
+            return {k.strip(): float(v) for k, v in (v.rsplit("=", 1) for v in each)}, float(sd)
         numbers = tuple(map(float, text.split(",")))
     except ValueError:
         numbers = ()
     if len(numbers) not in (1, 2):
-        raise ValueError(f"{flag} takes a value and its sd, as in {flag}=0.5,0.01, not {text!r}.")
+        example = "'yes=0.5,no=0.4,0.01'" if "=" in text else "0.5,0.01"
+        raise ValueError(f"{flag} takes a value and its sd, as in {flag}={example}, not {text!r}.")
     return numbers if len(numbers) == 2 else numbers[0]
 
 

@@ -7,13 +7,14 @@ from typer import Exit, Option
 
 from nonignorable.cli.common import DIAGNOSTICS_FAILED, Sampling, pair, say, with_groups
 from nonignorable.cli.geography import Adjoining
-from nonignorable.cli.source import Input
+from nonignorable.cli.source import Asked, Input
 
 
 @with_groups
 def command(
     *,
     source: Input,
+    asked: Asked,
     output: Annotated[Path, Option("--output", "-o", help="The page to write, ending in .html.")],
     title: Annotated[str | None, Option(help="The heading. Default: from the file's name.")] = None,
     threshold: Annotated[
@@ -25,9 +26,11 @@ def command(
         Option(help="Nonrespondents' shift in log odds. Default: 0,1.", metavar="MEAN,SD"),
     ] = None,
     overall: Annotated[
-        str | None, Option(help="A known overall proportion.", metavar="VALUE,SD")
+        str | None,
+        Option(help="A known overall proportion, or yes=0.5,no=0.4,SD.", metavar="VALUE,SD"),
     ] = None,
     formula: Annotated[str | None, Option(help="Covariates, as in 'age + (1|region)'.")] = None,
+    ordered: Annotated[bool, Option("--ordered", help="The categories form a scale.")] = False,
     model: Annotated[
         list[str] | None,
         Option(
@@ -63,6 +66,8 @@ def command(
             neighbours=adjoining.graph(data),
             boundaries=adjoining.outlines(),
             prob=prob,
+            ordered=ordered,
+            **asked.keywords(),
             **stated,
             **settings,
         )

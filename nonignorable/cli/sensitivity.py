@@ -7,7 +7,7 @@ from typer import Option
 
 from nonignorable.cli.common import Sampling, make_model, say, with_groups
 from nonignorable.cli.geography import Adjoining
-from nonignorable.cli.source import Input
+from nonignorable.cli.source import Asked, Input
 from nonignorable.cli.target import Output
 
 
@@ -15,6 +15,7 @@ from nonignorable.cli.target import Output
 def command(
     *,
     source: Input,
+    asked: Asked,
     shifts: Annotated[
         str | None,
         Option(help="Nonrespondents' log odds minus respondents', as in --shifts=-1,0,1."),
@@ -50,7 +51,8 @@ def command(
     data = source.read()
     target.outlines(data=data)
     if threshold is not None:
-        analysis.check_threshold(threshold, analysis.is_proportion(data))
+        analysis.check_threshold(threshold, analysis.is_proportion(data) and not asked.over)
+    analysis.check_categories(data, asked.category or None, asked.over or None)
     model: Any
     if isinstance(data, Estimates):
         model = analysis.for_estimates(data, formula, neighbours=adjoining.graph(data), shift=0)
@@ -62,7 +64,9 @@ def command(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=ConvergenceWarning)  # Already shown.
         if threshold is None:
-            table = analysis.sensitivity(fit, values.tolist(), var=var, prob=prob)
+            table = analysis.sensitivity(
+                fit, values.tolist(), var=var, prob=prob, **asked.keywords()
+            )
         else:
-            table = analysis.tipping_points(fit, threshold, prob=prob)
+            table = analysis.tipping_points(fit, threshold, prob=prob, **asked.keywords())
     target.write(table, ok=fit.diagnostics.ok)

@@ -1,5 +1,6 @@
 """The options that name an input file and the roles of its columns."""
 
+import csv
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -23,6 +24,27 @@ def _numbers(text: str | None, flag: str) -> list[float] | None:
         raise ValueError(f"{flag} takes numbers separated by commas, not {text!r}.") from None
 
 
+def _listed(text: str | None) -> list[str] | None:
+    """Items between commas. One that holds a comma goes in double quotes."""
+    return None if text is None else next(csv.reader([text], skipinitialspace=True), [])
+
+
+@dataclass(frozen=True)
+class Asked:
+    """Which of several categories a result is about."""
+
+    category: Annotated[
+        list[str] | None, Option(help="The answer whose share is wanted. Repeat to add others.")
+    ] = None
+    over: Annotated[
+        list[str] | None, Option(help="Take this answer's share from it, to give a lead.")
+    ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """Those that were given."""
+        return {name: value for name, value in vars(self).items() if value}
+
+
 @dataclass(frozen=True)
 class Input:
     """A file and the roles of its columns. Naming an outcome or an estimate says what rows are."""
@@ -40,6 +62,16 @@ class Input:
     period: Annotated[str | None, column("Period of a repeated survey.")] = None
     followed_up: Annotated[str | None, column("Number followed up, or a unit's yes/no.")] = None
     followed_up_positive: Annotated[str | None, column("Positives among those.")] = None
+    categories: Annotated[
+        str | None,
+        Option(
+            help="Several answers: their columns of counts, or the outcome's values.",
+            metavar="A,B,C",
+        ),
+    ] = None
+    followed_up_categories: Annotated[
+        str | None, Option(help="The follow-up's columns, in that order.", metavar="A,B,C")
+    ] = None
     keep_total: Annotated[bool, Option("--keep-total", help="Keep a row like a total.")] = False
     outcome: Annotated[str | None, column("Outcome, in a file of unit records.")] = None
     weight: Annotated[str | None, column("Survey weight of a unit.")] = None
@@ -80,6 +112,7 @@ class Input:
 
         if self.estimate is not None or any(getattr(self, name) for name in _ERRORS.split()):
             others = "outcome nonresponded all_responded period followed_up followed_up_positive"
+            others += " categories followed_up_categories"
             self._refuse(f"{others} {_DESIGN} positive_value missing", "is not for estimates")
             names = f"{_ERRORS} response_rate sample_size df population keep_total"
             return read_estimates(
@@ -103,6 +136,8 @@ class Input:
             area=self.area or "area",
             responded=None if self.all_responded else self.responded,
             keep_total=self.keep_total,
+            categories=_listed(self.categories),
+            followed_up_categories=_listed(self.followed_up_categories),
             missing=self._missing_by_column(),
             **{name: getattr(self, name) for name in names.split()},
         )
@@ -125,6 +160,7 @@ class Input:
         if self.positive != "positive":
             raise ValueError("--positive is for counts. Name a value with --positive-value.")
         for_counts = "nonresponded all_responded population followed_up_positive"
+        for_counts += " followed_up_categories"
         self._refuse(for_counts, "is for counts")
         self._refuse(f"estimate {_ERRORS}", "is for estimates, and this command needs records")
         names = f"{_DESIGN} followed_up period keep_total sheet encoding decimal"
@@ -135,11 +171,12 @@ class Input:
             area=self.area or "area",
             outcome=outcome,
             positive=self.positive_value,
+            categories=_listed(self.categories),
             missing=missing,
             replicate_scale=_numbers(self.replicate_scale, "--replicate-scale"),
             **{name: getattr(self, name) for name in names.split()},
         )
-        if "counted as positive" in units.notes[-1]:
+        if "counted as " in units.notes[-1]:
             say(f"Note: {units.notes[-1]}")
         return units
 

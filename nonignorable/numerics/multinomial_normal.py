@@ -100,7 +100,11 @@ def log_marginal(odds: Any, effects: Any, sds: Any, counts: Any, bounds: Any) ->
     """
     size, result = counts.shape[1], np.empty((len(odds), len(bounds) - 1))
     all_shares, all_trials = np.empty(counts.shape), counts.sum(axis=1)
-    root, white, third = np.empty((size, size)), np.empty((size, size)), np.empty((size,) * 3)
+    root, white, third = (
+        np.empty((size, size)),
+        np.empty((size, size)),
+        np.empty((size, size, size)),
+    )
     effect, step = np.empty(size), np.empty(size)
     for draw in range(len(odds)):
         precision = 2 / max(sds[draw], 1e-8) ** 2

@@ -10,6 +10,7 @@ SHOWN = {
     "uncertainty": "uncertainty",
     "exceedance": "exceedance",
     "tipping_point": "tipping points",
+    "leader": "the commonest answer",
 }
 """Each kind, and what a heading calls it."""
 

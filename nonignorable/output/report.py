@@ -16,12 +16,15 @@ from nonignorable.common.progress import progress_bar
 from nonignorable.common.threads import using_cores
 from nonignorable.data import access
 from nonignorable.data.boundaries import read_boundaries
+from nonignorable.data.categories import Picked, contrast
 from nonignorable.data.columns import AreaColumns
 from nonignorable.data.estimates import Estimates
 from nonignorable.data.joining import join
 from nonignorable.data.neighbours import Neighbours
 from nonignorable.data.units import Data
 from nonignorable.inference.result import Fit
+from nonignorable.models.by_category import categories_of
+from nonignorable.output.page import categories
 from nonignorable.output.page.findings import find
 from nonignorable.output.page.page import render
 from nonignorable.output.page.plan import Models, plan
@@ -71,10 +74,13 @@ def report(
     *,
     title: str = "Small-area estimates",
     threshold: float | None = None,
-    shift: tuple[float, float] | float | None = None,
-    overall: tuple[float, float] | None = None,
+    shift: Any = None,
+    overall: Any = None,
     formula: str | None = None,
     neighbours: Neighbours | None = None,
+    ordered: bool = False,
+    category: Picked = None,
+    over: Picked = None,
     models: Models = None,
     boundaries: Any = None,
     area: AreaColumns | None = None,
@@ -97,8 +103,8 @@ def report(
     Parameters
     ----------
     data
-        `Counts`, `Units` with a binary outcome, or `Estimates`, which are taken to be proportions
-        if all lie between 0 and 1. With periods, the page is about the latest.
+        `Counts`, `Units` with a binary outcome or categories, or `Estimates`, which are taken to be
+        proportions if all lie between 0 and 1. With periods, the page is about the latest.
     path
         The file to write, ending in ``.html``.
     title
@@ -106,9 +112,12 @@ def report(
     threshold
         Each area is judged above or below this proportion. By default, the share of positives
         among all respondents, rounded.
-    shift, overall, formula, neighbours
+    shift, overall, formula, neighbours, ordered
         Options of the main model. That is `Shift`; or `Multilevel`, for records with a formula; or
         `FayHerriot`, for estimates.
+    category, over
+        With categories: the share or the lead that is judged, as in `exceedance`. By default, the
+        lead of the respondents' commonest answer over their next, with a threshold of 0.
     models
         The models to set beside the main one: a list, or a dict by name. By default they are
         chosen by the kind of data and their size.
@@ -140,8 +149,17 @@ def report(
         )
     check_prob(prob)
     if threshold is not None:
-        check_threshold(threshold, is_proportion(data))
-    planned = plan(data, shift, overall, formula, models, neighbours)
+        check_threshold(threshold, is_proportion(data) and over is None)
+    several = categories_of(data) is not None
+    if category is not None or over is not None:
+        contrast(categories_of(data), category, over)
+    if several:
+        options = {"shift": shift, "overall": overall, "neighbours": neighbours, "ordered": ordered}
+        planned = categories.plan(data, options, formula, models)
+    elif ordered:
+        raise ValueError("ordered needs data with categories=.")
+    else:
+        planned = plan(data, shift, overall, formula, models, neighbours)
     outlines = None
     if boundaries is not None:
         outlines = read_boundaries(boundaries, area, access.options(data)["area"])
@@ -161,9 +179,13 @@ def report(
     if not os.access(check_writable(path).parent, os.W_OK):
         raise PermissionError(f"Cannot write {os.fspath(path)!r}: its folder is read-only.")
     with using_cores(cores), progress_bar(progress) as step:
-        found = find(planned, threshold, prob, settings, step)
+        found: Any
+        if several:
+            found = categories.find(planned, (category, over), threshold, prob, settings, step)
+        else:
+            found = find(planned, threshold, prob, settings, step)
         step("Drawing the page", 1.0)
-        page = render(found, str(title), outlines).encode()
+        page = (categories.render if several else render)(found, str(title), outlines).encode()
     with replacing(path) as scratch:
         scratch.write_bytes(page)
     done = Report(

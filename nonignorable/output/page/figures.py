@@ -65,6 +65,11 @@ def draw(found: Findings, boundaries: Boundaries | None) -> dict[str, Image]:
             wanted["map_models"] = partial(mapped, found.fits)
         if found.tipping is not None:
             wanted["map_tipping"] = partial(judged, show="tipping_point")
+    return rendered(wanted)
+
+
+def rendered(wanted: dict[str, Callable[[], Figure]]) -> dict[str, Image]:
+    """These figures, drawn."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         warnings.filterwarnings("ignore", "Matplotlib currently does not support")

@@ -24,30 +24,39 @@ from nonignorable.output.page.tables import Tables, period
 _MOST_LISTED = 20
 
 
-def render(found: Findings, title: str, boundaries: Boundaries | None) -> str:
-    """The whole page. Its policy lets it run its own script alone, and load nothing."""
-    template, style, script = (
-        files(__package__).joinpath(f"page.{kind}").read_text(encoding="utf-8")
-        for kind in ("html", "css", "js")
+def filled(kind: str, **values: Any) -> str:
+    """One of the templates, filled in. Its policy lets it run its own script, and load nothing."""
+    parts, template, style, script = (
+        files(__package__).joinpath(name).read_text(encoding="utf-8")
+        for name in ("parts.html", f"{kind}.html", "page.css", "page.js")
     )
     environment = Environment(
         autoescape=True,
         undefined=StrictUndefined,
         finalize=lambda value: visible(value) if type(value) is str else value,
     )
-    tables, plan = Tables(found), found.plan
-    page = environment.from_string(template).render(
-        title=title,
+    page = environment.from_string(parts + template).render(
         style=Markup(style),
         script=Markup(script),
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        heading=heading,
+        count=words.count,
+        rate=words.percent,
+        **values,
+    )
+    return page.lstrip()
+
+
+def render(found: Findings, title: str, boundaries: Boundaries | None) -> str:
+    """The whole page."""
+    tables, plan = Tables(found), found.plan
+    return filled(
+        "page",
+        title=title,
         found=found,
         tables=tables,
         images=figures.draw(found, boundaries),
-        heading=heading,
-        count=words.count,
         percent=tables.percent,
-        rate=words.percent,
         benchmark=tables.threshold,
         max_cv=f"{100 * MAX_CV:g}%",
         periods=[] if plan.periods is None else [period(label) for label in plan.periods],
@@ -59,10 +68,9 @@ def render(found: Findings, title: str, boundaries: Boundaries | None) -> str:
         cautions=_cautions(found),
         misfits=_misfits(found),
         columns=_columns(found),
-        fingerprint=_fingerprint(found),
+        fingerprint=fingerprint(plan.data),
         versions=found.fits[found.lead].versions | {"Python": platform.python_version()},
     )
-    return page.lstrip()
 
 
 def _whole(found: Findings) -> dict[str, Any]:
@@ -163,8 +171,7 @@ def _columns(found: Findings) -> list[tuple[str, str]]:
     ]
 
 
-def _fingerprint(found: Findings) -> str:
+def fingerprint(data: Any) -> str:
     """A digest of the columns that were given a role."""
-    data = found.plan.data
     used = access.frame(data).drop(columns=data.covariates.columns)
     return hashlib.sha256(used.to_csv(index=False, lineterminator="\n").encode()).hexdigest()[:16]

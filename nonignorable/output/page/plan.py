@@ -78,7 +78,7 @@ def plan(
     """Choose the models, and refuse before anything is fitted if one cannot read the data."""
     if isinstance(data, Estimates):
         lead, rest = published.models(data, shift, overall, formula, neighbours)
-        return _completed(Plan(data, data, None, lead, ()), rest, others)
+        return completed(Plan(data, data, None, lead, ()), rest, others)
     if not isinstance(data, Counts | Units):
         raise DataError(
             f"A report needs ni.Counts or ni.Units, or ni.Estimates, not {type(data).__name__}. "
@@ -135,10 +135,10 @@ def plan(
         )
     if not missing:
         (usual if models else models)["Ignorable"] = Ignorable()
-    return _completed(Plan(data, latest, periods, models, tuple(left_out)), usual, others)
+    return completed(Plan(data, latest, periods, models, tuple(left_out)), usual, others)
 
 
-def _completed(made: Plan, usual: dict[str, Model], others: Models) -> Plan:
+def completed(made: Plan, usual: dict[str, Model], others: Models) -> Plan:
     """The plan with the models that stand beside its main one."""
     models = made.models
     for label, model in (usual if others is None else _named(others)).items():

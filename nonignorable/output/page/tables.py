@@ -18,7 +18,7 @@ from nonignorable.output.page import words
 from nonignorable.output.page.findings import BASES, Findings, respondents_share
 from nonignorable.output.page.plan import plain_counts
 
-_BASIS = {
+BASIS = {
     "data": "from the data alone",
     "every_model": "under every model here",
     "depends": "Depends on the assumption",
@@ -123,9 +123,9 @@ class Tables:
         ]
         verdicts = [
             Cell(
-                side.capitalize() or _BASIS[basis],
+                side.capitalize() or BASIS[basis],
                 2 * BASES.index(basis) + (side == "below"),
-                _BASIS[basis] if side else "",
+                BASIS[basis] if side else "",
                 f"words {basis}",
             )
             for side, basis in found.conclusions.itertuples(index=False)

@@ -13,8 +13,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from nonignorable.analysis import sensitivity as analysis
 from nonignorable.analysis.by_area import check_fit
 from nonignorable.common.errors import listing, unknown
+from nonignorable.data.categories import Picked, contrast
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
+from nonignorable.models.by_category import categories_of
 from nonignorable.models.counts.beta_family import CountModel, prior_rates, shape_rows
 from nonignorable.models.priors import draw_prior
 from nonignorable.output.plots._canvas import (
@@ -30,6 +32,7 @@ from nonignorable.output.plots._canvas import (
 from nonignorable.output.plots._fits import (
     PROPORTIONS,
     Areas,
+    answer_name,
     failure,
     footnotes,
     interval_name,
@@ -66,7 +69,7 @@ def prior_posterior(fit: Fit, var: str | None = None, *, areas: Areas = None) ->
     check_fit(fit)
     draws, rng, model = all_draws(fit.idata), np.random.default_rng(0), fit.model
     scalars = [n for n in (*model.priors, "shift") if n in draws and draws[n].ndim == 2]
-    ratio = var is None and isinstance(model, CountModel) and "response_positive" in draws
+    ratio = var is None and isinstance(model, CountModel) and "response_negative" in draws
     notes = footnotes(fit)
     if ratio:
         chosen = draws.isel(area=picked(fit.data.areas, areas))
@@ -168,6 +171,8 @@ def sensitivity(
     shifts: Sequence[float] = _SHIFTS,
     prob: float = 0.95,
     areas: Areas = None,
+    category: Picked = None,
+    over: Picked = None,
 ) -> Figure:
     """Draw each area's estimate against the shift, and the point at which it crosses a threshold.
 
@@ -177,7 +182,7 @@ def sensitivity(
         A fit of a proportion, by a model with a shift.
     threshold
         A proportion, as in `tipping_points`.
-    shifts, prob
+    shifts, prob, category, over
         As in `sensitivity`. By default, the shifts run from -2 to 2.
     areas
         The areas to draw; by default all. Up to 12 have a panel each.
@@ -188,18 +193,28 @@ def sensitivity(
     at, chosen = analysis.checked_shifts(shifts), picked(fit.data.areas, areas)
     if len(at) < 2:
         raise ValueError("A curve needs at least two shifts, such as [-1, 0, 1].")
-    tips = None if threshold is None else analysis.tipping_points(fit, threshold, prob=prob)
+    asked: dict[str, Any] = {"prob": prob, "category": category, "over": over}
+    if several := categories_of(fit.data) is not None:
+        contrast(fit.data.categories, category, over)
+    tips = None if threshold is None else analysis.tipping_points(fit, threshold, **asked)
     crossing = np.full(len(chosen), np.nan) if tips is None else tips["shift"].to_numpy()[chosen]
-    if len(chosen) <= MOST_PANELS:
-        table = analysis.sensitivity(fit, at.tolist(), prob=prob)
+    if len(chosen) <= MOST_PANELS or several or category is not None:
+        table = analysis.sensitivity(fit, at.tolist(), **asked)
         curves = {
             k: table[k].to_numpy().reshape(-1, len(at))[chosen] for k in ("mean", "lower", "upper")
         }
+    else:
+        curves = {"mean": analysis.mean_curves(fit, at)[chosen]}
+    if len(chosen) <= MOST_PANELS:
         canvas = _each_curve(fit.data.areas[chosen], at, curves, threshold, crossing, prob)
     else:
-        canvas = _all_curves(at, analysis.mean_curves(fit, at)[chosen], threshold, crossing)
+        canvas = _all_curves(at, curves["mean"], threshold, crossing)
+    event = "being positive"
+    if several:
+        event = "lying higher on the scale" if fit.model.ordered else "that answer"
+        next(a for a in canvas.axes if a.get_ylabel()).set_ylabel(answer_name(category, over))
     notes = [
-        "At 0, nonrespondents are like respondents; at 1, their odds of being positive are 2.7 "
+        f"At 0, nonrespondents are like respondents; at 1, their odds of {event} are 2.7 "
         "times as high. Respondents cannot tell which shift is right."
     ]
     title = "If nonrespondents differ: estimates at each shift"

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from nonignorable.analysis.by_area import label_key
+from nonignorable.analysis.by_area import AreaDraws, check_fit, label_key
 from nonignorable.analysis.comparison import by_name
 from nonignorable.common.errors import DataError, listing
 from nonignorable.data import access
+from nonignorable.data.categories import Picked
 from nonignorable.data.estimates import Estimates
 from nonignorable.data.units import Units
 from nonignorable.inference.result import Fit
@@ -42,6 +43,7 @@ from nonignorable.output.plots._fits import (
     origin,
     picked,
 )
+from nonignorable.output.plots._shares import shares
 
 
 def estimates(
@@ -54,6 +56,8 @@ def estimates(
     bounds: bool = True,
     threshold: float | None = None,
     period: Any = None,
+    category: Picked = None,
+    over: Picked = None,
 ) -> Figure:
     """Draw each area's estimate and interval, beside its direct value and worst-case bounds.
 
@@ -74,10 +78,16 @@ def estimates(
         A value to mark with a line.
     period
         For a repeated survey; by default the latest.
+    category, over
+        One share or lead, as in `exceedance`. By default each category has a panel.
     """
-    var, table, period = by_area(fit, var, prob, period)
+    check_fit(fit)
+    drawn = AreaDraws.of(fit, traits.variable(fit.model, var), category, over).variable
+    if "category" in drawn.dims and period is None:
+        return shares(fit, str(drawn.name), prob, areas, sort, bounds, threshold)
+    var, table, period = by_area(fit, var, prob, period, category, over)
     if bounds and not isinstance(fit.data, Estimates) and var in ("p", "p_sample", "p_population"):
-        table = table.assign(**_bounds(fit, var, period))
+        table = table.assign(**_bounds(fit, var, period, category, over))
     table = _ordered(table.iloc[picked(table.index, areas)], sort)
     rows = Rows(table.index)
     canvas = Canvas(rows.height())
@@ -89,26 +99,33 @@ def estimates(
         canvas.key("Respondents only", **CROSS)
     if "least" in table and (table["most"] > table["least"]).any():
         rows.bands(axes, table["least"], table["most"])
-        canvas.key_band("If none to all of the missing are positive", color=PALE)
+        extremes = "If none to all of the missing are positive"
+        canvas.key_band(extremes if category is None else "Whatever the missing are", color=PALE)
     if threshold is not None:
         axes.axvline(threshold, color=RED, ls="--", lw=1.2)
         shown = f"{100 * threshold:.4g}%" if var in PROPORTIONS else f"{threshold:g}"
         canvas.key(shown, color=RED, ls="--")
     rows.frame(axes, _ranked(len(table), sort))
-    _scale(canvas, fit, var)
+    _scale(canvas, fit, var, category, over)
     title = f"Estimates by area{_when(period)}: {type(fit.model).__name__}"
     return canvas.finish(title, footnotes(fit), failure(fit.diagnostics.ok))
 
 
 def shrinkage(
-    fit: Fit, var: str | None = None, *, areas: Areas = None, period: Any = None
+    fit: Fit,
+    var: str | None = None,
+    *,
+    areas: Areas = None,
+    period: Any = None,
+    category: Picked = None,
+    over: Picked = None,
 ) -> Figure:
     """Draw how far the model moves each area from its direct value, by number of respondents.
 
     The move is the sum of borrowing from other areas and of any correction for those missed. The
     parameters are those of `estimates`.
     """
-    var, table, period = by_area(fit, var, 0.95, period)
+    var, table, period = by_area(fit, var, 0.95, period, category, over)
     if "direct" not in table:
         raise ValueError(f"{var!r} has no direct estimate to be shrunk from. Try var='p'.")
     errors = isinstance(fit.data, Estimates)
@@ -130,7 +147,7 @@ def shrinkage(
         rows.crosses(axes, table["direct"])
         rows.frame(axes, most=42)
         axes.set_ylabel(f"Area ({what})")
-        _scale(canvas, fit, var)
+        _scale(canvas, fit, var, category, over)
     else:
         canvas, heard = Canvas(3.6, 2, 2, sharex=True, sharey=True), table[table["size"] > 0]
         dots: dict[str, Any] = {
@@ -146,7 +163,8 @@ def shrinkage(
             as_log(axes)
             if var in PROPORTIONS:
                 as_percent(axes.yaxis)
-        canvas.label(f"{what.capitalize()} in each of {len(heard):,} areas", axis_name(fit, var))
+        across = f"{what.capitalize()} in each of {len(heard):,} areas"
+        canvas.label(across, axis_name(fit, var, category, over))
         if len(heard) < len(table):
             notes.append(f"Areas with no {what} are left out: {len(table) - len(heard):,}.")
     canvas.key("Respondents only", **CROSS)
@@ -163,6 +181,8 @@ def models(
     areas: Areas = None,
     sort: bool = True,
     period: Any = None,
+    category: Picked = None,
+    over: Picked = None,
 ) -> Figure:
     """Draw several fits' estimates of the same areas side by side.
 
@@ -174,7 +194,9 @@ def models(
     timed = [fit for fit in named.values() if "period" in fit.idata["posterior"].dims]
     var = traits.variable(first.model, var)
     found = {
-        label: by_area(fit, var, prob, period if fit in timed or not timed else None)
+        label: by_area(
+            fit, var, prob, period if fit in timed or not timed else None, category, over
+        )
         for label, fit in named.items()
     }
     if len(periods := {str(when): when for _, _, when in found.values() if when is not None}) > 1:
@@ -208,7 +230,7 @@ def models(
                 axes.axhspan(y - 0.5, y + 0.5, color=PALE, alpha=0.3, lw=0, zorder=0)
     if sort and not together:
         notes.append("Every panel has the areas in the order of the first.")
-    _scale(canvas, first, var)
+    _scale(canvas, first, var, category, over)
     bad = [name(label) for label, fit in named.items() if not fit.diagnostics.ok]
     failed = f"{FAILED} for {', '.join(bad)}" if bad else ""
     return canvas.finish(f"Models side by side{_when(period)}", notes + origin(first.data), failed)
@@ -234,11 +256,11 @@ def _when(period: Any) -> str:
     return "" if period is None else f" in {name(period).removesuffix(' 00:00:00')}"
 
 
-def _scale(canvas: Canvas, fit: Fit, var: str) -> None:
+def _scale(canvas: Canvas, fit: Fit, var: str, *asked: Picked) -> None:
     if var in PROPORTIONS:
         for axes in canvas.axes:
             as_percent(axes.xaxis, 7 if canvas.columns == 1 else 3)
-    canvas.label(axis_name(fit, var))
+    canvas.label(axis_name(fit, var, *asked))
 
 
 def _in_period(fit: Fit, values: Any, period: Any, gap: float) -> np.ndarray:
@@ -250,9 +272,11 @@ def _in_period(fit: Fit, values: Any, period: Any, gap: float) -> np.ndarray:
     return laid
 
 
-def _bounds(fit: Fit, var: str, period: Any) -> dict[str, np.ndarray]:
+def _bounds(fit: Fit, var: str, period: Any, *asked: Picked) -> dict[str, np.ndarray]:
     data = fit.data
-    found = limits(data.counts() if isinstance(data, Units) and var == "p_sample" else data)
+    found = limits(
+        data.counts() if isinstance(data, Units) and var == "p_sample" else data, 0.95, *asked
+    )
     return {end: _in_period(fit, found[end], period, np.nan) for end in ("least", "most")}
 
 

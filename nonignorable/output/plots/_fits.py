@@ -11,8 +11,11 @@ from nonignorable.analysis.by_area import AreaDraws, check_fit, positions
 from nonignorable.classical.periods import Panel
 from nonignorable.common.errors import DataError
 from nonignorable.data import access
+from nonignorable.data.answers import as_list
+from nonignorable.data.categories import Picked, contrast
 from nonignorable.data.units import Data
 from nonignorable.inference.result import Fit, tabulate
+from nonignorable.inference.summary import summarise
 from nonignorable.models import traits
 from nonignorable.models.counts.shift import Shift
 from nonignorable.output.plots._canvas import FAILED, name
@@ -45,15 +48,29 @@ def picked(index: pd.Index, areas: Areas) -> np.ndarray:
 
 
 def by_area(
-    fit: Fit, var: str | None, prob: float, period: Any = None
+    fit: Fit,
+    var: str | None,
+    prob: float,
+    period: Any = None,
+    category: Picked = None,
+    over: Picked = None,
 ) -> tuple[str, pd.DataFrame, Any]:
     """A variable's name, its summary with one row for each area, and the period if any."""
     check_fit(fit)
     var = traits.variable(fit.model, var)
-    others = AreaDraws.of(fit, var).variable.dims[3:]
+    draws = AreaDraws.of(fit, var, category, over)
+    others = draws.variable.dims[3:]
+    if others == ("category",):
+        contrast(fit.data.categories, None, None)  # Raises, to ask for one.
     if others not in ((), ("period",)):
         raise ValueError(f"{var!r} has several values in each area, so it cannot be drawn here.")
     table = tabulate(fit, var, prob)
+    if category is not None:
+        signs, whole = contrast(fit.data.categories, category, over), table
+        table = summarise(draws.values[:, :, 0], fit.data.areas, prob, "eti")
+        table["unsampled"] = whole["unsampled"].to_numpy()[:: len(signs)]
+        if "direct" in whole:
+            table["direct"] = whole["direct"].to_numpy().reshape(-1, len(signs)) @ signs
     if not others:
         if period is not None:
             raise ValueError(f"period applies only to a variable with periods, and not to {var!r}.")
@@ -65,8 +82,16 @@ def by_area(
     return var, table.iloc[at :: len(panel.periods)].set_axis(fit.data.areas), panel.periods[at]
 
 
-def axis_name(fit: Fit, var: str) -> str:
+def answer_name(category: Picked, over: Picked) -> str:
+    """A share or a lead in words."""
+    first, second = (" and ".join(map(name, as_list(side))) for side in (category, over))
+    return f"Share of {first}" if over is None else f"Lead of {first} over {second}"
+
+
+def axis_name(fit: Fit, var: str, category: Picked = None, over: Picked = None) -> str:
     """A variable in words."""
+    if category is not None:
+        return answer_name(category, over) + f" ({name(var)})" * (var != "p")
     if var == "mean_sample":
         return f"Mean of {name(access.options(fit.data)['outcome'])} among everyone sampled"
     if var == "area_mean":

@@ -11,16 +11,19 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize, to_rgba_array
 
 from nonignorable.analysis.comparison import by_name
-from nonignorable.analysis.derived import exceedance
+from nonignorable.analysis.derived import exceedance, ranks
 from nonignorable.analysis.sensitivity import check_threshold, tipping_points
 from nonignorable.common.errors import listing
+from nonignorable.data.categories import Picked
 from nonignorable.inference.result import Fit
+from nonignorable.models.by_category import categories_of
 from nonignorable.output.plots._canvas import BLUE, GREEN, ORANGE, PINK, RED, SKY, name
 from nonignorable.output.plots._fits import PROPORTIONS, axis_name, by_area, interval_name
 
 # No scale has grey or white in it, which are kept for areas with no estimate.
 _DIVERGING = ["#313695", "#4575b4", "#91bfdb", "#fff3b0", "#fdae61", "#d73027", "#7f0020"]
 _CATEGORIES = [BLUE, ORANGE, GREEN, PINK, SKY, RED, "#f0e442", "#332288", "#882255", "#999933"]
+TOO_CLOSE = "Too close to call"
 _CHANCES = [0, 0.025, 0.1, 0.25, 0.75, 0.9, 0.975, 1]
 _SHIFTS = [-2, -1, -0.5, 0.5, 1, 2]
 
@@ -34,6 +37,7 @@ class Source:
     fit: Fit | None = None
     var: str = ""
     period: Any = None
+    asked: dict[str, Picked] = field(default_factory=dict)
 
     @property
     def ok(self) -> bool:
@@ -51,20 +55,41 @@ class Source:
             return self.table["upper"] - self.table["lower"]
         if self.fit is None:
             raise ValueError(f"A table or a column has no {show} to map. Give a fit.")
+        if show == "leader":
+            return _leaders(self.fit, self.var, prob)
         if show == "exceedance":
-            chances = exceedance(self.fit, threshold, var=self.var)["prob_above"]
+            chances = exceedance(self.fit, threshold, var=self.var, **self.asked)["prob_above"]
             return chances if self.period is None else chances.xs(self.period, level=-1)
-        check_threshold(threshold)
+        check_threshold(threshold, self.asked.get("over") is None)
         if self.var != "p" or not hasattr(self.fit.model, "shift"):
             raise ValueError(
                 f"Tipping points are those of p in a model with a shift, such as Shift, and not "
                 f"of {self.var} in {type(self.fit.model).__name__}."
             )
-        return tipping_points(self.fit, threshold, prob=prob)["shift"]
+        return tipping_points(self.fit, threshold, prob=prob, **self.asked)["shift"]
 
 
-def sources(given: Any, var: str | None, prob: float, period: Any) -> dict[str, Source]:
-    """Whatever was given to be mapped, by name."""
+def _leaders(fit: Fit, var: str, prob: float) -> pd.Series:
+    """Each area's commonest answer, where that has at least this probability."""
+    first = ranks(fit, var=var, among="categories")["prob_first"].to_numpy()
+    labels, chances = list(map(str, fit.data.categories)), first.reshape(len(fit.data.areas), -1)
+    codes = np.where(chances.max(axis=1) >= prob, chances.argmax(axis=1), len(labels))
+    leaders = pd.Categorical.from_codes(codes, [*labels, TOO_CLOSE])
+    return pd.Series(
+        leaders.remove_unused_categories() if len(labels) >= len(_CATEGORIES) else leaders,
+        fit.data.areas,
+    )
+
+
+def sources(
+    given: Any,
+    var: str | None,
+    prob: float,
+    period: Any,
+    asked: dict[str, Picked],
+    shows: Sequence[str],
+) -> dict[str, Source]:
+    """Whatever was given to be mapped, by name. `asked` holds `category` and `over`."""
     if isinstance(given, list | tuple):
         given = by_name(given) if len(given) != 1 else given[0]
     named = {str(k): v for k, v in given.items()} if isinstance(given, Mapping) else {"": given}
@@ -73,9 +98,15 @@ def sources(given: Any, var: str | None, prob: float, period: Any) -> dict[str, 
     fits = [each for each in named.values() if isinstance(each, Fit)]
     if not fits and (var is not None or period is not None):
         raise ValueError("var and period apply only to a fit. Pick the table's rows and column.")
+    if not fits and any(side is not None for side in asked.values()):
+        raise ValueError("category and over apply only to a fit. Pick the table's rows.")
+    if list(shows) == ["leader"] and fits and asked["category"] is None:
+        if (labels := categories_of(fits[0].data)) is None:
+            raise ValueError("A map of the leader needs a fit with categories.")
+        asked = asked | {"category": labels[0]}  # Any one gives the table of areas.
     timed = [fit for fit in fits if "period" in fit.idata["posterior"].dims] or fits
     return {
-        label: _of_fit(each, var, prob, period if each in timed else None)
+        label: _of_fit(each, var, prob, period if each in timed else None, asked)
         if isinstance(each, Fit)
         else _of_table(each)
         for label, each in named.items()
@@ -87,9 +118,11 @@ def leading(found: Sequence[Source]) -> Source:
     return next((source for source in found if source.fit), found[0])
 
 
-def _of_fit(fit: Fit, var: str | None, prob: float, period: Any) -> Source:
-    var, table, period = by_area(fit, var, prob, period)
-    return Source(table, axis_name(fit, var), fit, var, period)
+def _of_fit(
+    fit: Fit, var: str | None, prob: float, period: Any, asked: dict[str, Picked]
+) -> Source:
+    var, table, period = by_area(fit, var, prob, period, **asked)
+    return Source(table, axis_name(fit, var, **asked), fit, var, period, asked)
 
 
 def _of_table(table: Any) -> Source:
@@ -133,7 +166,7 @@ def scale(
     """One scale for the `values` of all the sources, which have no gaps."""
     lead = leading(found)
     if values.dtype.kind not in "fiu":
-        return _categorical(lead.label, values)
+        return _categorical("Commonest answer" if show == "leader" else lead.label, values)
     percent = any(source.proportion for source in found)
     level = "its own threshold"
     if isinstance(threshold, int | float | np.number):
@@ -187,5 +220,6 @@ def _categorical(label: str, values: pd.Series) -> Scale:
             "If these are numbers, convert them with pandas.to_numeric."
         )
     colours = dict(zip(kinds, _CATEGORIES, strict=False))
+    colours |= {TOO_CLOSE: "#fff3b0"} if TOO_CLOSE in colours else {}
     keys = {name(kind): colour for kind, colour in colours.items()}
     return Scale(label, lambda found: to_rgba_array([colours[kind] for kind in found]), keys=keys)

@@ -17,6 +17,7 @@ from nonignorable.common.arguments import check_prob, finite_numbers
 from nonignorable.common.errors import DataError
 from nonignorable.data import access
 from nonignorable.data.boundaries import read_boundaries
+from nonignorable.data.categories import Picked
 from nonignorable.data.columns import AreaColumns
 from nonignorable.data.joining import join, positions
 from nonignorable.output.map_kinds import SHOWN, checked_shows
@@ -41,6 +42,8 @@ def map(
     var: str | None = None,
     prob: float = 0.95,
     period: Any = None,
+    category: Picked = None,
+    over: Picked = None,
     areas: Areas = None,
     limits: tuple[float, float] | None = None,
     crs: Any = None,
@@ -63,13 +66,16 @@ def map(
     show
         ``"estimate"``, ``"uncertainty"`` (the interval's width), ``"exceedance"`` (the probability
         of lying above `threshold`), ``"tipping_point"`` (the shift at which the estimate crosses
-        `threshold`), or a list of these.
+        `threshold`), ``"leader"`` (the commonest of several categories, where that has at least
+        the probability `prob`), or a list of these.
     threshold
         As in `exceedance` and `tipping_points`.
     var, prob
         As in `Fit.summary`.
     period
         For a repeated survey; by default the latest.
+    category, over
+        With categories, the share or the lead to map, as in `exceedance`.
     areas
         The areas to draw; by default all that the boundaries have.
     limits
@@ -84,7 +90,7 @@ def map(
     ends = None if limits is None else finite_numbers("limits", limits)
     if ends is not None and (len(ends) != 2 or ends[0] >= ends[1]):
         raise ValueError(f"limits takes a lower and a higher value, not {limits!r}.")
-    found = sources(fit, var, prob, period)
+    found = sources(fit, var, prob, period, {"category": category, "over": over}, shows)
     lead = leading(list(found.values()))
     columns = access.options(lead.fit.data)["area"] if lead.fit else lead.table.index.names
     outlines = read_boundaries(boundaries, area, columns)
@@ -115,6 +121,8 @@ def map(
         sheet.explain(block, colours)
         if kind == "estimate" and ends is not None and not known.between(*ends).all():
             notes.append("An estimate beyond the scale has the colour of its end.")
+    if "leader" in shows:
+        notes.append(f"An answer is named where it leads with a probability of {prob:g} or more.")
     notes += _notes(found, shows) + sheet.notes
     bad = [name(label) for label, source in found.items() if not source.ok]
     failed = FAILED + f" for {', '.join(bad)}" * (len(found) > 1) if bad else ""

@@ -189,7 +189,7 @@ class Move:
                 return kept * (centre + width * top) + scale**2 * pull + scale * z
 
             if totals:
-                stake = shared(totals.stakes()[:, None])
+                stake = shared(totals.stakes())[:, None]
                 up, side = width * (stake * kept).sum(axis=0), scale * stake
                 length = pt.sqrt(up**2 + (side**2).sum(axis=0))
                 up, side = up / length, side / length
@@ -241,6 +241,7 @@ class OrderedMove(Move):
 
     def __call__(self, odds: Any, shift: Any) -> Any:
         xp, shares = library(odds, shift), softmax(odds)
+        shift = pt.specify_broadcastable(shift, -1) if xp is pt else shift
         scale = xp.log(shares @ (1 - self.above) + xp.exp(shift) * (shares @ self.above))
         return odds + shift - scale[..., 1:] - scale[..., :-1]
 
