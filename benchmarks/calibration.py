@@ -45,6 +45,9 @@ REPLICATES = 200
 FEWER = {
     "shift-spatial": 50,
     "multilevel": 100,
+    "multilevel-categories": 50,
+    **{f"{name}-categories": 100 for name in ("ignorable", "stasny", "shift")},
+    "shift-ordered": 100,
     **dict.fromkeys(
         ("expansion", "expansion-typical", "unnormalised", "shift-follow-up", "repeated"), 100
     ),
@@ -53,7 +56,7 @@ FEWER = {
 """The sizes of the checks whose fits are slow."""
 
 FALSE_ALARM = 0.004
-"""The most chance that one correct check fails. Of fourteen, any fails at most 5.6% of the time."""
+"""The most chance that one correct check fails. Of twenty, any fails at most 8% of the time."""
 
 # Half the default draws suffice for the rest.
 DEFAULT_DRAWS = ("shift-follow-up", "repeated", "spline-selection", "robust-propensity")
@@ -80,6 +83,14 @@ def followed_up() -> ni.Counts:
     return ni.Counts(table, followed_up="again", followed_up_positive="found")
 
 
+def with_categories() -> ni.Counts:
+    """A design with three answers, a covariate and a follow-up."""
+    table = {"area": range(1, 9), "sampled": SIZES, "x": [0, 3, 1, 7, 2, 6, 4, 5]}
+    late = ["late_a", "late_b", "late_c"]
+    table |= dict.fromkeys([*"abc", *late], 0) | {"late_a": [n // 5 for n in SIZES]}
+    return ni.Counts(table, categories=["a", "b", "c"], followed_up_categories=late)
+
+
 def islands() -> tuple[ni.Neighbours, ni.Estimates, ni.Counts]:
     """A mainland, a pair and an island. The data lack area 9, and area 1 has no sample."""
     pairs = [(1, 2), (2, 3), (3, 4), (4, 9), (9, 5), (2, 4), (1, 3), (6, 7)]
@@ -92,11 +103,12 @@ def islands() -> tuple[ni.Neighbours, ni.Estimates, ni.Counts]:
     )
 
 
-def clustered() -> ni.Units:
+def clustered(**roles: Any) -> ni.Units:
     """Records with a covariate, a group, clusters, nonresponse, and weights that count people."""
     at = np.arange(240)
     table = {"area": at // 48, "psu": at // 12, "age": at % 3, "job": at // 3 % 4, "wt": 3.0}
-    return ni.Units(table | {"outcome": np.where(at % 5, 0, np.nan)}, weight="wt", cluster="psu")
+    table["outcome"] = np.where(at % 5, at % 3 if roles else 0, np.nan)
+    return ni.Units(table, weight="wt", cluster="psu", **roles)
 
 
 def calibrations() -> dict[str, tuple[ni.models.Model, Any]]:
@@ -116,6 +128,11 @@ def calibrations() -> dict[str, tuple[ni.models.Model, Any]]:
         "shift": (models.Shift(), SIZES),
         "shift-follow-up": (models.Shift("x"), followed_up()),
         "multilevel": (models.Multilevel("age + (1|job)"), clustered()),
+        "ignorable-categories": (models.Ignorable(), with_categories()),
+        "stasny-categories": (models.Stasny(), with_categories()),
+        "shift-categories": (models.Shift("x"), with_categories()),
+        "shift-ordered": (models.Shift(ordered=True), with_categories()),
+        "multilevel-categories": (models.Multilevel("age"), clustered(categories=[0, 1, 2])),
         "homogeneous-selection": (models.HomogeneousSelection(bins=WEIGHTS), RECORDS),
         "heterogeneous-selection": (models.HeterogeneousSelection(bins=WEIGHTS), RECORDS),
         "repeated": (models.Repeated("trend"), [[n] * 4 for n in (5, 20, 60, 200)]),

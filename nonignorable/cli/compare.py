@@ -51,7 +51,8 @@ def command(
         )
     data = source.read()
     graph = adjoining.graph(data)
-    asked = model or list(_USUAL if graph is None else ["shift"])
+    usual = _USUAL if source.categories is None else ("ignorable", "stasny", "shift")
+    asked = model or list(usual if graph is None else ["shift"])
     models = _models(asked, option or [], prior or [], graph)
     for each in models.values():
         each.prepare(data)  # A model that cannot read these data says so before any is fitted.

@@ -67,7 +67,7 @@ class Picture(Outlines):
 
     show: Annotated[
         list[str] | None,
-        Option(help="For a map: estimate, uncertainty, exceedance or tipping_point. Repeatable."),
+        Option(help="For a map: estimate, uncertainty, exceedance, tipping_point or leader."),
     ] = None
     threshold: Annotated[
         float | None, Option(help="For a map of exceedance or tipping points.")

@@ -171,7 +171,7 @@ class Model(ABC):
 
     def _scores(self) -> str:
         """What `log_likelihood` is the likelihood of. Only models that agree can be compared."""
-        return "each area's positive, negative and missing counts"
+        return "each area's counts of each answer and of the missing"
 
     def _lift(self, data: Any, other: "Model", other_data: Any) -> np.ndarray | None:
         """By area, what to add to a simpler model's log likelihood to make it comparable."""

@@ -147,7 +147,14 @@ def _tables(found: Found, tipping: pd.DataFrame | None) -> dict[str, Table]:
         (str(label), _cells(shares.iloc[at::size], lead.diagnostics.ok))
         for at, label in enumerate(labels)
     ]
-    leaders = [Cell(str(labels[row.argmax()]), None, f"{row.max():.0%} likely") for row in chances]
+    leaders = [
+        Cell(
+            str(labels[row.argmax()]),
+            None,
+            f"{min(row.max(), 0.99):.0%}{'+' * bool(row.max() > 0.99)} likely",
+        )
+        for row in chances
+    ]
     return {
         "overall": Table("overall", overall),
         "judged": Table("judged", judged),

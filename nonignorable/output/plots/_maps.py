@@ -20,6 +20,7 @@ from nonignorable.data.boundaries import read_boundaries
 from nonignorable.data.categories import Picked
 from nonignorable.data.columns import AreaColumns
 from nonignorable.data.joining import join, positions
+from nonignorable.models.by_category import categories_of
 from nonignorable.output.map_kinds import SHOWN, checked_shows
 from nonignorable.output.plots._canvas import FAILED, Canvas, as_percent, name
 from nonignorable.output.plots._fits import Areas, footnotes, origin, picked
@@ -75,7 +76,7 @@ def map(
     period
         For a repeated survey; by default the latest.
     category, over
-        With categories, the share or the lead to map, as in `exceedance`.
+        With categories, the share or the lead to map, as in `exceedance`. By default, the leader.
     areas
         The areas to draw; by default all that the boundaries have.
     limits
@@ -86,6 +87,12 @@ def map(
         unless by Mercator's projection.
     """
     shows = checked_shows(show, threshold)
+    if (
+        show == "estimate"
+        and category is None
+        and categories_of(getattr(fit, "data", None)) is not None
+    ):
+        shows = ["leader"]
     check_prob(prob)
     ends = None if limits is None else finite_numbers("limits", limits)
     if ends is not None and (len(ends) != 2 or ends[0] >= ends[1]):
