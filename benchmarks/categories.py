@@ -1,6 +1,6 @@
 """Several categories: accuracy on California's schools, Slovenia's plebiscite, and speed.
 
-    NONIGNORABLE_DATA=folder python benchmarks/categories.py schools slovenia speed
+    NONIGNORABLE_DATA=folder python benchmarks/categories.py schools slovenia speed stasny
 
 `schools` keeps its results in build/categories, and goes on where it left off.
 """
@@ -124,15 +124,27 @@ def plain_pymc(name, answers, sampled):
     return model, ["p", *own]
 
 
-def speed(_):
-    """A synthetic table. Least ESS for each CPU second: our whole fit, the peer's sampling."""
+def synthetic():
+    """A table of 51 areas and five categories."""
     rng, labels = np.random.default_rng(0), list("abcde")
     sampled = np.round(np.exp(rng.uniform(np.log(50), np.log(3000), 51))).astype(int)
     drawn = rng.multinomial(sampled, rng.dirichlet([20, 16, 8, 4, 2], 51))
     answers = rng.binomial(drawn, rng.beta(40, 10, (51, 1)) * [1, 0.95, 0.9, 0.8, 0.7])
     frame = pd.DataFrame(answers, columns=labels).assign(area=range(51), sampled=sampled)
-    counts = ni.Counts(frame, categories=labels)
-    print("Stasny:", repr(ni.fit("stasny", counts, seed=1).diagnostics))
+    return ni.Counts(frame, categories=labels)
+
+
+def stasny(_):
+    """The slowest of the models, on that table."""
+    started = time.process_time()
+    print(repr(ni.fit("stasny", synthetic(), seed=1).diagnostics))
+    print(f"{time.process_time() - started:.0f} CPU s")
+
+
+def speed(_):
+    """Least ESS for each CPU second: our whole fit, against the peer's sampling."""
+    counts = synthetic()
+    answers, sampled = counts.answers, counts.sampled
     for name in ("ignorable", "shift"):
         ni.fit(name, counts, seed=0)  # Compiles.
         started = time.process_time()
@@ -154,7 +166,7 @@ def speed(_):
 
 
 def main():
-    parts = {part.__name__: part for part in (schools, slovenia, speed)}
+    parts = {part.__name__: part for part in (schools, slovenia, speed, stasny)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--samples", type=int, default=50)

@@ -214,7 +214,7 @@ def _quantities(data: Data) -> dict[str, np.ndarray]:
     if isinstance(data, Estimates):
         return {"direct": data.estimate}
     if data.categories is not None:
-        shares = {}
+        shares: dict[str, np.ndarray] = {}
         for label in data.categories.tolist():
             one = _quantities(data.binary(label))
             shares |= {

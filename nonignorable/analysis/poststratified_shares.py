@@ -59,7 +59,8 @@ class PoststratifiedShares(PopulationCells):
 
     def draw(self, draws: Values, rng: np.random.Generator) -> np.ndarray:
         """By draw, the shares of each domain in turn."""
-        calibrates, stuck = self.calibrates(draws, self.form.totals), []
+        calibrates = self.calibrates(draws, self.form.totals)
+        stuck: list[bool] = []
 
         def work(job: tuple[slice, np.random.Generator]) -> np.ndarray:
             values = self.extended(some(draws, job[0]), job[1])

@@ -197,7 +197,8 @@ def cautious_intervals(
 
 def _by_category(data: Data, ratio: Ratio, category: Picked, over: Picked) -> bool:
     several = has_categories(data) or category is not None or over is not None
-    assumes = isinstance(ratio, Mapping) or any(end is not None for end in np.ravel(ratio))
+    ends = np.ravel(np.array(ratio, dtype=object))
+    assumes = isinstance(ratio, Mapping) or any(end is not None for end in ends)
     if several and assumes and (category is None or over is not None):
         raise ValueError("ratio sets some answers against the rest: give category, without over.")
     return several

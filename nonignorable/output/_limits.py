@@ -1,6 +1,7 @@
 """What a survey establishes of each area with no assumption about nonrespondents."""
 
 import warnings
+from typing import Any
 
 import pandas as pd
 
@@ -22,7 +23,7 @@ def limits(
         # The design is that of the fits beside these limits, which have their own say about it.
         warnings.simplefilter("ignore", DataWarning)
         counts = as_counts(data, "Bounding", cautious=True)
-    asked = {"category": category, "over": over}
+    asked: dict[str, Any] = {"category": category, "over": over}
     worst, cautious = bounds(counts, 0, **asked), cautious_intervals(counts, prob=prob, **asked)
     ends = [worst["lower"], worst["upper"], cautious["lower"], cautious["upper"]]
     return pd.DataFrame(dict(zip(("least", "most", "lower", "upper"), ends, strict=True)))

@@ -167,8 +167,8 @@ class DirichletForm(Form):
         truth = draw_unseen_categories(access.with_counts(plain, answers=everyone), p, p, rng)
         truth = truth.merge(labelled({name: v[None] for name, v in areas.items()}, {}))
         truth = truth.squeeze(["chain", "draw"]).assign(
-            nonrespondent_positive=(BY_CATEGORY[2:], everyone - drawn[:, :-1]),
-            **{name: (self.dims[name], value) for name, value in values.items()},
+            {name: (self.dims[name], value) for name, value in values.items()}
+            | {"nonrespondent_positive": (BY_CATEGORY[2:], everyone - drawn[:, :-1])}
         )
         coords = {"area": coordinate(counts.areas), "category": coordinate(self.categories)}
         data = access.with_counts(plain, answers=drawn[:, :-1])

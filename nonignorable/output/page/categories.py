@@ -187,7 +187,7 @@ def render(found: Found, title: str, boundaries: Boundaries | None) -> str:
         tables=tables,
         images=figures.rendered(wanted),
         what=answer_name(**asked),
-        labels=", ".join(map(str, counts.categories)),
+        labels=", ".join(map(str, found.plan.data.categories)),
         sampled=int(counts.sampled.sum()),
         missing=missing,
         tipping=tipping is not None,

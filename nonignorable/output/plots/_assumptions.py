@@ -211,7 +211,9 @@ def sensitivity(
         canvas = _all_curves(at, curves["mean"], threshold, crossing)
     event = "being positive"
     if several:
-        event = "lying higher on the scale" if fit.model.ordered else "that answer"
+        event = (
+            "lying higher on the scale" if getattr(fit.model, "ordered", False) else "that answer"
+        )
         next(a for a in canvas.axes if a.get_ylabel()).set_ylabel(answer_name(category, over))
     notes = [
         f"At 0, nonrespondents are like respondents; at 1, their odds of {event} are 2.7 "

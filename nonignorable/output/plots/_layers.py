@@ -37,7 +37,7 @@ class Source:
     fit: Fit | None = None
     var: str = ""
     period: Any = None
-    asked: dict[str, Picked] = field(default_factory=dict)
+    asked: dict[str, Any] = field(default_factory=dict)
 
     @property
     def ok(self) -> bool:
@@ -72,7 +72,10 @@ class Source:
 def _leaders(fit: Fit, var: str, prob: float) -> pd.Series:
     """Each area's commonest answer, where that has at least this probability."""
     first = ranks(fit, var=var, among="categories")["prob_first"].to_numpy()
-    labels, chances = list(map(str, fit.data.categories)), first.reshape(len(fit.data.areas), -1)
+    labels, chances = (
+        list(pd.Index(fit.data.categories).astype(str)),
+        first.reshape(len(fit.data.areas), -1),
+    )
     codes = np.where(chances.max(axis=1) >= prob, chances.argmax(axis=1), len(labels))
     leaders = pd.Categorical.from_codes(codes, [*labels, TOO_CLOSE])
     return pd.Series(

@@ -1,5 +1,6 @@
 """The shares of several categories, side by side."""
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 from nonignorable.inference.result import Fit, tabulate
@@ -21,7 +22,7 @@ def shares(
     fit: Fit, var: str, prob: float, areas: Areas, sort: bool, bounds: bool, threshold: float | None
 ) -> Figure:
     """`estimates`, with a panel for each category. They share one scale."""
-    table, labels = tabulate(fit, var, prob), fit.data.categories
+    table, labels = tabulate(fit, var, prob), pd.Index(fit.data.categories)
     if bounds := bounds and "direct" in table:
         table = table.assign(**limits(fit.data)[["least", "most"]])
     chosen = picked(fit.data.areas, areas)

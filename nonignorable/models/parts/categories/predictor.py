@@ -87,9 +87,10 @@ class CategoryPredictor(Predictor):
     @classmethod
     def of(cls, plain: Predictor, categories: pd.Index) -> "CategoryPredictor":
         """The same rows, for these categories."""
-        given = {field.name: getattr(plain, field.name) for field in fields(plain)}
+        given: dict[str, Any] = {field.name: getattr(plain, field.name) for field in fields(plain)}
         rows = "area" if plain.whole else "cell"
-        return cls(**given | {"whole": None}, categories=categories, rows=rows)
+        given["whole"] = None
+        return cls(**given, categories=categories, rows=rows)
 
     def coords(self) -> dict[str, Any]:
         return super().coords() | {"category": coordinate(self.categories)}

@@ -182,7 +182,7 @@ class Move:
             z = standard["area_shift"] if self.dims else standard["area_shift"][:, None]
             if prior := self.prior(shift, standard, basis):
                 seen = (pull * kept).sum(axis=0), (precision * kept).sum(axis=0)
-                (centre, width), top = conditional(*prior, *seen), standard["shift"]
+                (centre, width), top = conditional(prior[0], prior[1], *seen), standard["shift"]
             log_jacobian = pt.log(scale).sum() + (pt.log(width).sum() if prior else 0)
 
             def shifts(top: Any, z: Any) -> Any:
