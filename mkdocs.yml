@@ -57,7 +57,7 @@ nav:
       - gallery.md
       - glossary.md
   - How to:
-      - Bring your data: [input.md, designs.md, estimates.md]
+      - Bring your data: [input.md, designs.md, estimates.md, categories.md]
       - Allow for nonresponse: [bounds.md, shift.md, choosing-the-shift.md, count-models.md]
       - Model other surveys:
           [multilevel.md, selection.md, percentiles.md, repeated.md, neighbours.md]

@@ -120,7 +120,7 @@ def test_poststratified_shares():
     assert found["mean"].to_numpy()[:18] == pytest.approx(expected.ravel(), abs=1e-4)
 
     told = replace(fit, model=replace(fit.model, overall=([0.4, 0.3, 0.3], 0.05)))
-    matched = ni.predict_mean(told, cells[:12], count="N", draws=4000, seed=1)
+    matched = ni.predict_mean(told, cells[:12].assign(N=1e6), count="N", draws=4000, seed=1)
     whole = np.average(draws(fit), axis=1, weights=records().groupby("area").size()).mean(axis=0)
     assert matched["mean"].to_numpy().reshape(6, 3).mean(axis=0) == pytest.approx(whole, abs=1e-4)
 
