@@ -180,7 +180,7 @@ class Multilevel(Shifted, Model):
 
     def _fitting(self, data: Any) -> Fitting:
         total = sample_of(self, data).total
-        target = 0.995 if total and total.near_wall else 0.9 if self._sources(data) else 0.85
+        target = 0.995 if total and total.near_wall else 0.9
         return Fitting(nuts={"target_accept": target, "tune": 400})
 
     def _sources(self, data: Any) -> list[str] | None:
