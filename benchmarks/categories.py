@@ -169,7 +169,7 @@ def main():
     parts = {part.__name__: part for part in (schools, slovenia, speed, stasny)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=parts)
-    parser.add_argument("--samples", type=int, default=50)
+    parser.add_argument("--samples", type=int, default=30)
     parser.add_argument("--folder", type=Path, default=Path("build/categories"))
     given = parser.parse_args()
     for name in given.parts:

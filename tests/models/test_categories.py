@@ -1,6 +1,7 @@
 """The models with several categories, against their yes/no forms and against brute force."""
 
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -195,3 +196,14 @@ def test_a_saved_fit_opens_whole(name, tmp_path):
     opened = ni.load(tmp_path / "fit.nc")
     assert opened.model == fitted(name).model and opened.data.categories.tolist() == LABELS
     pd.testing.assert_frame_equal(opened.summary(), fitted(name).summary())
+
+
+@pytest.mark.filterwarnings("ignore::nonignorable.ConvergenceWarning")
+def test_a_fit_saved_by_the_first_release_with_categories_opens():
+    """It has too few draws to pass its diagnostics."""
+    fit = ni.load(Path(__file__).parents[1] / "fixtures" / "format-1-categories" / "shift.nc")
+    assert fit.model == Shift(shift=({"poor": 0.5}, 0.25))
+    assert fit.data.followed_up.tolist() == table().filter(like="late").sum(axis=1).tolist()
+    assert fit.summary()["mean"].iloc[:3].tolist() == pytest.approx(
+        [0.5546872, 0.2526343, 0.1926785]
+    )
