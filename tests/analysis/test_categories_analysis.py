@@ -168,3 +168,15 @@ def test_the_command_line(cli, tmp_path):
     written = pd.read_csv(tmp_path / "p.csv")
     assert code == 0 and written["category"][:3].tolist() == LABELS
     assert written["mean"].tolist() == pytest.approx(fitted("ignorable").summary()["mean"].tolist())
+
+
+@pytest.mark.slow
+def test_the_command_line_poststratifies(cli, tmp_path):
+    cells = pd.DataFrame({"area": np.arange(6).repeat(2), "old": [0, 1] * 6, "N": 10**6})
+    cells.to_csv(table_path := tmp_path / "cells.csv", index=False)
+    records().to_csv(path := tmp_path / "people.csv", index=False)
+    roles = "--outcome", "health", "--missing", "don't know", *FLAGS, "--count", "N"
+    how = "--formula", "old", "--seed", 1, "--format", "json"
+    code, output, _ = cli("poststratify", path, table_path, *roles, *how)
+    expected = ni.predict_mean(fitted("multilevel"), cells, count="N")["mean"].tolist()
+    assert code == 0 and [row["mean"] for row in json.loads(output)] == pytest.approx(expected)

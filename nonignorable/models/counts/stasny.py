@@ -27,7 +27,7 @@ class Stasny(CountModel):
         (positive, negative, missing)
             ~ Multinomial(sampled; p * response_positive, (1 - p) * response_negative, the rest)
 
-    Positives and negatives may respond at different rates, and each rate is similar across areas.
+    Each answer may have its own response rate, and each rate is similar across areas.
     The data say little about which rate is higher, so the posterior can have a mode for each.
     With categories, ``p ~ Dirichlet(p_mean * p_concentration)``, and ``response_positive`` and its
     hyperparameters have a value for each category.
@@ -53,8 +53,7 @@ class Stasny(CountModel):
 
     name = "stasny"
     assumption = (
-        "Positives and negatives may respond at different rates, and each rate is similar "
-        "across areas."
+        "Each answer may have its own response rate, and each rate is similar across areas."
     )
     source = "Stasny (1991), as set out by Omar and Augustin (2019)"
     use = "To follow those papers, knowing that the hierarchy alone decides the correction."
