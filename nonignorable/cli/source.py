@@ -176,8 +176,9 @@ class Input:
             replicate_scale=_numbers(self.replicate_scale, "--replicate-scale"),
             **{name: getattr(self, name) for name in names.split()},
         )
-        if "counted as " in units.notes[-1]:
-            say(f"Note: {units.notes[-1]}")
+        tally = units.notes[-1]
+        if "counted as " in tally and "counted as numbers" not in tally:
+            say(f"Note: {tally}")
         return units
 
     def _missing_by_column(self) -> dict[str, list[str]]:
