@@ -58,8 +58,9 @@ def test_omar_and_augustin(tmp_path):
     assert differing["column"].tolist() == ["assumed_lower"] * 10
     assert differing["reason"].str.contains("equation 17").all()
     assert record.loc[("table_1", "empirical_bayes"), "difference"].abs().max() < 0.001
-    explained = record.loc["table_3"].query("verdict == @DIFFERS")
-    assert len(explained) == 20 and explained["reason"].str.contains("only p's two").all()
+    reasons = record.loc["table_3"].query("verdict == @DIFFERS")["reason"]
+    assert reasons.str.contains("only p's two").sum() == 20
+    assert reasons.str.startswith(UNEXPLAINED).sum() == 20
 
 
 def test_the_selection_papers_ignorable_results(tmp_path):
