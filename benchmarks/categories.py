@@ -60,7 +60,10 @@ def schools(given):
                 ok=fit.diagnostics.ok, seed=seed, seconds=time.process_time() - started
             )
             rows.rename_axis(["var", "county", "class"]).to_csv(path, mode="a", header=not seed)
-        found |= {(label, v): scores(rows) for v, rows in pd.read_csv(path).groupby("var")}
+        for var, rows in pd.read_csv(path).groupby("var"):
+            error = (rows["estimate"] - rows["truth"]).abs()
+            by_size = np.average(error, weights=rows["county"].map(size))
+            found[label, var] = dict(scores(rows)) | {"error_by_size": by_size}
     print(pd.DataFrame.from_dict(found, orient="index").round(3).to_string())
 
 

@@ -1,10 +1,11 @@
 """What neighbours add in repeated samples from California's schools, and what wrong ones cost.
 
-    NONIGNORABLE_DATA=folder python benchmarks/schools_neighbours.py score --samples 100
+    NONIGNORABLE_DATA=folder python benchmarks/schools_neighbours.py high
 
 Each sample takes a tenth of every county's schools, and at least two. `score` is a county's mean
 test score, and `high` its share of schools above the state's median. Shuffled neighbours are the
-real map with its labels dealt out afresh for each sample.
+real map with its labels dealt out afresh for each sample. `Shift` needs a yes/no outcome, so
+with `score`, name the other methods with `--methods`.
 """
 
 import os
