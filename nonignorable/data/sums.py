@@ -63,11 +63,13 @@ class _Search:
         self.tries, self.trusting = tries, trusting
         self.doubtful: list[int] = []
         self.size, first = len(counts), counts[:, :1]
-        # Sizes fixed at round numbers often add up, and so do columns that follow from the first.
-        self.step = step if (step := int(np.gcd.reduce(first[:, 0]))) >= 25 else 1
         self.base = int(np.gcd.reduce(counts.ravel()))
         off = np.abs(counts - first * (counts.sum(axis=0) / first.sum())).max(axis=0)
+        # Columns that follow from the first add up with it, and so are no further evidence.
         self.free = off > (1 if self.size >= 8 else 1e-6)
+        # Sizes fixed at round numbers often add up.
+        step, sizes_only = int(np.gcd.reduce(first[:, 0])), not self.free.any()
+        self.step = step if step >= 25 or (sizes_only and counts.shape[1] > 1) else 1
 
     def chance(self, total: np.ndarray, gaps: np.ndarray | int = 0) -> np.ndarray:
         """Roughly how often a sum would come this near to each total by accident."""

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy.spatial import Voronoi
 from scipy.spatial.distance import cdist
@@ -116,7 +115,7 @@ def synthetic_region(
         "population": population,
         "province": np.array(list(seats))[cdist(centres, list(seats.values())).argmin(axis=1)],
     }
-    data = access.noted(Counts(pd.DataFrame(table), population="population"), _NOTE)
+    data = access.noted(Counts(table, population="population", keep_total=True), _NOTE)
     truth = xr.Dataset({"p": ("area", p), "response_rate": ("area", rate)}, {"area": names})
     return Region(data, truth, Neighbours(names[pairs], areas=names), rings)
 

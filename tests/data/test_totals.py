@@ -205,3 +205,26 @@ def test_a_sampled_area_is_never_a_populations_total():
     with warnings.catch_warnings(action="error"):
         sizes = {"area": list("abcd"), "N": [10123, 20456, 30789, 61368]}
         assert len(population_rows(sizes, SAMPLE, "N")[0].frame) == 4
+
+
+PLANNED = [0, 5, 10, 15, 20, 30, 50, 70, 100, 200, 300]
+
+
+@pytest.mark.filterwarnings("ignore:.*may be a total")
+def test_round_sizes_with_no_answers_yet_are_all_kept():
+    table = {"area": range(11), "sampled": PLANNED, "responded": 0, "positive": 0}
+    assert ni.Counts(table).sampled.tolist() == PLANNED
+
+
+@pytest.mark.filterwarnings("error::nonignorable.DataWarning")
+@pytest.mark.parametrize(
+    ("model", "sizes"),
+    [
+        ("ignorable", PLANNED),
+        ("shift", [101, 203, 307, 611]),
+        ("repeated", [[101] * 3, [203] * 3, [307] * 3, [611] * 3]),
+    ],
+)
+def test_the_sizes_of_a_simulation_are_never_totals(model, sizes):
+    data = ni.models.get(model)().simulate(sizes, seed=1).data
+    assert data.sampled.tolist() == np.ravel(sizes).tolist()

@@ -144,7 +144,7 @@ class Repeated(Model):
                 raise DataError("Give sample sizes with a row for each area, a column per period.")
             area, period = 1 + np.indices(np.shape(design)).reshape(2, -1)
             table = {"area": area, "period": period, "sampled": np.ravel(design), "positive": 0}
-            design = Counts(table, responded=None, period="period")
+            design = Counts(table, responded=None, period="period", keep_total=True)
         counts = self.prepare(design)
         series, panel = Series(counts, self.time), Panel(counts)
         drawn = self._draw_hyperparameters(hyperparameters, rng)

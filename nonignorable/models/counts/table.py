@@ -69,7 +69,8 @@ def blank_table(design: Any) -> Any:
     if not isinstance(design, list | tuple | range | np.ndarray):
         return design
     areas = np.arange(1, len(design) + 1)
-    return Counts({"area": areas, "sampled": design, "responded": 0, "positive": 0})
+    table = {"area": areas, "sampled": design, "responded": 0, "positive": 0}
+    return Counts(table, keep_total=True)
 
 
 def model_of(counts: Counts) -> pm.Model:
