@@ -10,13 +10,12 @@ import xarray as xr
 
 from nonignorable.common.errors import DataError, unknown
 from nonignorable.data import access
-from nonignorable.data.categories import Picked, contrast
+from nonignorable.data.categories import Picked, categories_of, contrast
 from nonignorable.data.columns import find_column, label_list, label_text
 from nonignorable.data.units import Data
 from nonignorable.inference.diagnostics import warn_if_failed
 from nonignorable.inference.result import Fit, index_of
 from nonignorable.models import traits
-from nonignorable.models.by_category import categories_of
 
 
 def check_fit(fit: object) -> None:

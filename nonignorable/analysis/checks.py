@@ -14,6 +14,7 @@ from nonignorable.common.arguments import check_prob, whole_number
 from nonignorable.common.errors import ConvergenceWarning, unknown, warn
 from nonignorable.common.progress import progress_bar
 from nonignorable.data import access
+from nonignorable.data.categories import interleaved
 from nonignorable.data.counts import Counts
 from nonignorable.data.estimates import Estimates
 from nonignorable.data.units import Data
@@ -79,8 +80,8 @@ class Check(Shown):
         prefix = f"{quantity} "
         if parts := {n.removeprefix(prefix): n for n in self.replicated if n.startswith(prefix)}:
             tables = pd.concat({k: self.summary(n) for k, n in parts.items()}, names=["category"])
-            by_area = np.arange(len(tables)).reshape(len(parts), -1).T.ravel()
-            return tables.iloc[by_area].reorder_levels([*range(1, tables.index.nlevels), 0])
+            levels = [*range(1, tables.index.nlevels), 0]
+            return interleaved(tables, len(parts)).reorder_levels(levels)
         if quantity not in self.replicated:
             raise ValueError(unknown("quantity", quantity, self.replicated))
         table = _against(self.observed[quantity], self.replicated[quantity], self.prob)

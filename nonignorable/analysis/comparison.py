@@ -24,6 +24,7 @@ from nonignorable.common.errors import (
 from nonignorable.common.progress import Report, progress_bar
 from nonignorable.common.threads import using_cores
 from nonignorable.data import access
+from nonignorable.data.categories import categories_of
 from nonignorable.data.columns import label_list, label_text
 from nonignorable.data.effective import EffectiveCounts
 from nonignorable.data.estimates import Estimates
@@ -31,7 +32,6 @@ from nonignorable.data.units import Data, Units
 from nonignorable.inference.fitting import run
 from nonignorable.inference.result import Fit
 from nonignorable.models import traits
-from nonignorable.models.by_category import categories_of
 from nonignorable.models.records.selection_model import SelectionModel
 
 _SMALL_DIFFERENCE = 4.0

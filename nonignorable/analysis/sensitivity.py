@@ -17,7 +17,7 @@ from nonignorable.analysis.category_shifts import Varied
 from nonignorable.common.arguments import check_prob
 from nonignorable.common.errors import DataWarning, unknown, warn
 from nonignorable.data import access
-from nonignorable.data.categories import Picked, contrast
+from nonignorable.data.categories import Picked, categories_of, contrast, interleaved
 from nonignorable.data.estimates import Estimates
 from nonignorable.data.units import Data, Units
 from nonignorable.inference import fitting
@@ -26,7 +26,6 @@ from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
 from nonignorable.models import traits
-from nonignorable.models.by_category import categories_of
 from nonignorable.models.counts.shift import Shift
 from nonignorable.models.estimates.fay_herriot import FayHerriot
 from nonignorable.models.estimates.scales import SCALES, usual_transform
@@ -101,8 +100,7 @@ def sensitivity(
         tables = Varied(fit, category, over).curves(values, var, prob)
     table = pd.concat(tables).drop(columns="cv")
     table = table.set_index(pd.Index(values.repeat(len(tables[0])), name="shift"), append=True)
-    by_area = np.arange(len(table)).reshape(len(values), -1).T.ravel()
-    return table.iloc[by_area].assign(diagnostics_ok=fit.diagnostics.ok)
+    return interleaved(table, len(values)).assign(diagnostics_ok=fit.diagnostics.ok)
 
 
 def _curves(fit: Fit, values: np.ndarray, var: str, prob: float) -> list[pd.DataFrame]:

@@ -15,13 +15,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
-from nonignorable.classical.by_category import bounded, has_categories
+from nonignorable.classical.by_category import bounded
 from nonignorable.classical.direct import direct
 from nonignorable.classical.effective import as_counts
 from nonignorable.common.arguments import check_prob
 from nonignorable.common.errors import DataError, listing, unknown
 from nonignorable.data import access
-from nonignorable.data.categories import Picked
+from nonignorable.data.categories import Picked, categories_of
 from nonignorable.data.columns import Rows, label_text
 from nonignorable.data.counts import Counts
 from nonignorable.data.units import Data, Units
@@ -196,7 +196,7 @@ def cautious_intervals(
 
 
 def _by_category(data: Data, ratio: Ratio, category: Picked, over: Picked) -> bool:
-    several = has_categories(data) or category is not None or over is not None
+    several = categories_of(data) is not None or category is not None or over is not None
     ends = np.ravel(np.array(ratio, dtype=object))
     assumes = isinstance(ratio, Mapping) or any(end is not None for end in ends)
     if several and assumes and (category is None or over is not None):

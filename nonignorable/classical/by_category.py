@@ -4,18 +4,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from nonignorable.common.errors import warn
-from nonignorable.data.categories import Picked, contrast, crossed
+from nonignorable.data.categories import Picked, categories_of, contrast, crossed, interleaved
 
 type Method = Callable[[Any], pd.DataFrame]
-
-
-def has_categories(data: Any) -> bool:
-    """Whether these are counts or records with several categories."""
-    return isinstance(getattr(data, "categories", None), pd.Index)
 
 
 def by_category(method: Method, data: Any) -> pd.DataFrame:
@@ -24,8 +18,8 @@ def by_category(method: Method, data: Any) -> pd.DataFrame:
         tables = [method(data.binary(label)) for label in data.categories]
     for message, kind in dict.fromkeys((str(w.message), w.category) for w in caught):
         warn(message, kind)
-    order = np.arange(len(tables) * len(tables[0])).reshape(len(tables), -1).T.ravel()
-    return pd.concat(tables).iloc[order].set_axis(crossed(tables[0].index, data.categories))
+    rows = crossed(tables[0].index, data.categories)
+    return interleaved(pd.concat(tables), len(tables)).set_axis(rows)
 
 
 def bounded(method: Method, data: Any, category: Picked, over: Picked) -> pd.DataFrame:
@@ -35,7 +29,7 @@ def bounded(method: Method, data: Any, category: Picked, over: Picked) -> pd.Dat
     """
     if category is None and over is None:
         return by_category(method, data)
-    signs = contrast(getattr(data, "categories", None), category, over)
+    signs = contrast(categories_of(data), category, over)
     ahead = method(data.binary(data.categories[signs > 0]))
     if over is None:
         return ahead

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from nonignorable.classical.by_category import by_category, has_categories
+from nonignorable.classical.by_category import by_category
 from nonignorable.classical.effective import as_counts
 from nonignorable.common.arguments import check_prob
 from nonignorable.data import access
+from nonignorable.data.categories import categories_of
 from nonignorable.data.estimates import Estimates
 from nonignorable.data.units import Data
 
@@ -35,7 +36,7 @@ def direct(data: Data | Estimates, *, prob: float = 0.95) -> pd.DataFrame:
         ``lower`` to ``upper``. All are blank for an area with no respondents.
     """
     check_prob(prob)
-    if has_categories(data):
+    if categories_of(data) is not None:
         return by_category(lambda each: direct(each, prob=prob), data)
     if isinstance(data, Estimates):
         df: Any = np.inf if data.sample_size is None else data.sample_size - 1

@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from nonignorable.classical.by_category import by_category, has_categories
+from nonignorable.classical.by_category import by_category
 from nonignorable.classical.direct import wilson
 from nonignorable.classical.variance import Means, Pieces, replicate_freedom, replicate_variance
 from nonignorable.common.arguments import check_prob
 from nonignorable.common.errors import DataError, DataWarning, listing, warn
 from nonignorable.data import access, design
+from nonignorable.data.categories import categories_of
 from nonignorable.data.columns import label_list
 from nonignorable.data.units import Units
 
@@ -70,7 +71,7 @@ def weighted_direct(
             f"weighted_direct needs unit records (ni.Units), not {type(units).__name__}. "
             "For counts, use ni.direct."
         )
-    if has_categories(units):
+    if categories_of(units) is not None:
         return by_category(lambda u: weighted_direct(u, prob=prob, by_area=by_area, mse=mse), units)
     if mse is not None and access.replicates(units) is None:
         raise ValueError("mse applies only to replicate weights.")

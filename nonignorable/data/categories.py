@@ -20,6 +20,12 @@ FIRST, LATE = "answers_", "followed_up_answers_"
 MOST_CATEGORIES = 30
 
 
+def categories_of(data: Any) -> pd.Index | None:
+    """The outcome's categories, if it has them."""
+    categories = getattr(data, "categories", None)  # A data frame may have a column of that name.
+    return categories if isinstance(categories, pd.Index) else None
+
+
 def needs_two(categories: pd.Index) -> DataError:
     """The error of whatever can take only a yes/no outcome."""
     return DataError(
@@ -30,7 +36,7 @@ def needs_two(categories: pd.Index) -> DataError:
 
 def refuse_categories(data: Any) -> None:
     """Raise that error if these data have categories."""
-    if isinstance(categories := getattr(data, "categories", None), pd.Index):
+    if (categories := categories_of(data)) is not None:
         raise needs_two(categories)
 
 
@@ -91,6 +97,11 @@ def crossed(rows: pd.Index, categories: pd.Index) -> pd.MultiIndex:
     levels = [rows.get_level_values(at).repeat(len(categories)) for at in range(rows.nlevels)]
     every = categories.take(np.tile(np.arange(len(categories)), len(rows)))
     return pd.MultiIndex.from_arrays([*levels, every])
+
+
+def interleaved(table: pd.DataFrame, parts: int) -> pd.DataFrame:
+    """Reorder equal tables laid end to end: the first row of each, then the second, and so on."""
+    return table.iloc[np.arange(len(table)).reshape(parts, -1).T.ravel()]
 
 
 def code_categories(

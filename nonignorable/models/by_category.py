@@ -9,11 +9,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
-import pandas as pd
-
 from nonignorable.common.errors import DataError, listing
-from nonignorable.data.counts import Counts
-from nonignorable.data.units import Units
+from nonignorable.data.categories import categories_of
 
 ABLE = "Ignorable, Stasny, Shift or Multilevel"
 BY_CATEGORY = ("chain", "draw", "area", "category")
@@ -25,11 +22,6 @@ class Form:
     def __init__(self, model: Any, data: Any) -> None:
         self.model, self.data, self.categories = model, data, data.categories
         self.size = len(data.categories)
-
-
-def categories_of(data: Any) -> pd.Index | None:
-    """The outcome's categories, if it has them."""
-    return data.categories if isinstance(data, Counts | Units) else None
 
 
 def form_of(model: Any, data: Any) -> Any:

@@ -16,14 +16,13 @@ from nonignorable.common.progress import progress_bar
 from nonignorable.common.threads import using_cores
 from nonignorable.data import access
 from nonignorable.data.boundaries import read_boundaries
-from nonignorable.data.categories import Picked, contrast
+from nonignorable.data.categories import Picked, categories_of, contrast
 from nonignorable.data.columns import AreaColumns
 from nonignorable.data.estimates import Estimates
 from nonignorable.data.joining import join
 from nonignorable.data.neighbours import Neighbours
 from nonignorable.data.units import Data
 from nonignorable.inference.result import Fit
-from nonignorable.models.by_category import categories_of
 from nonignorable.output.page import categories
 from nonignorable.output.page.findings import find
 from nonignorable.output.page.page import render

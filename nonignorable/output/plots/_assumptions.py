@@ -13,10 +13,9 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from nonignorable.analysis import sensitivity as analysis
 from nonignorable.analysis.by_area import check_fit
 from nonignorable.common.errors import listing, unknown
-from nonignorable.data.categories import Picked, contrast
+from nonignorable.data.categories import Picked, categories_of, contrast
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
-from nonignorable.models.by_category import categories_of
 from nonignorable.models.counts.beta_family import CountModel, prior_rates, shape_rows
 from nonignorable.models.priors import draw_prior
 from nonignorable.output.plots._canvas import (

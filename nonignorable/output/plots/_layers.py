@@ -14,9 +14,8 @@ from nonignorable.analysis.comparison import by_name
 from nonignorable.analysis.derived import exceedance, ranks
 from nonignorable.analysis.sensitivity import check_threshold, tipping_points
 from nonignorable.common.errors import listing
-from nonignorable.data.categories import Picked
+from nonignorable.data.categories import Picked, categories_of
 from nonignorable.inference.result import Fit
-from nonignorable.models.by_category import categories_of
 from nonignorable.output.plots._canvas import BLUE, GREEN, ORANGE, PINK, RED, SKY, name
 from nonignorable.output.plots._fits import PROPORTIONS, axis_name, by_area, interval_name
 

@@ -17,10 +17,9 @@ from nonignorable.common.arguments import check_prob, finite_numbers
 from nonignorable.common.errors import DataError
 from nonignorable.data import access
 from nonignorable.data.boundaries import read_boundaries
-from nonignorable.data.categories import Picked
+from nonignorable.data.categories import Picked, categories_of
 from nonignorable.data.columns import AreaColumns
 from nonignorable.data.joining import join, positions
-from nonignorable.models.by_category import categories_of
 from nonignorable.output.map_kinds import SHOWN, checked_shows
 from nonignorable.output.plots._canvas import FAILED, Canvas, as_percent, name
 from nonignorable.output.plots._fits import Areas, footnotes, origin, picked

@@ -13,7 +13,7 @@ import xarray as xr
 from nonignorable.common.errors import DataError
 from nonignorable.common.threads import pieces
 from nonignorable.data import access
-from nonignorable.data.categories import crossed
+from nonignorable.data.categories import crossed, interleaved
 from nonignorable.models.base import Fitting, Simulation, Values
 from nonignorable.models.by_category import Form
 from nonignorable.models.parts.anchored import add_up
@@ -176,8 +176,7 @@ class MultilevelForm(Form):
         if "category" not in posterior[var].dims:
             return self.sample.direct(areas, var)
         each = pd.concat([self.sample.direct(areas, var, at) for at in range(self.size)])
-        order = np.arange(len(each)).reshape(self.size, -1).T.ravel()
-        return each.iloc[order].set_axis(crossed(areas, self.categories))
+        return interleaved(each, self.size).set_axis(crossed(areas, self.categories))
 
 
 def _observe(name: str, among: str, counts: np.ndarray, log_odds: Any) -> None:
