@@ -1,4 +1,3 @@
-import warnings
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -134,9 +133,7 @@ def test_it_is_saved_and_the_model_is_checked_on_its_own_draws(fit, tmp_path):
     loaded = ni.load(tmp_path / "fit.nc")
     assert ni.aggregate(loaded)["mean"].item() == pytest.approx(0.33)
     assert "Benchmarked to 0.33" in " ".join(t.get_text() for t in ni.plots.estimates(loaded).texts)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        expected = ni.posterior_check(fit, draws=20, seed=1).statistics
+    expected = ni.posterior_check(fit, draws=20, seed=1).statistics
     with pytest.warns(ni.EstimateWarning, match="before benchmarking"):
         found = ni.posterior_check(loaded, draws=20, seed=1).statistics
     pd.testing.assert_frame_equal(found, expected)

@@ -157,7 +157,8 @@ def results():
     """The columns and index of every table, and the attributes of every other result."""
     names = {}
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The saved fits are too short to pass their diagnostics.
+        # The saved fits are too short to pass their diagnostics.
+        warnings.simplefilter("ignore", ni.ConvergenceWarning)
         for name, result in calls().items():
             parts = {name: result}
             if not isinstance(result, pd.DataFrame):
