@@ -131,11 +131,11 @@ def test_a_changed_prior_and_a_fixed_value_reach_the_sampler(ncs, sampler):
     assert_mean(fit.idata.posterior["p_mean"], *p_mean_on_a_grid(ncs, stats.beta(200, 200)))
     assert fit.hyperparameters["p_concentration"] == 50
 
-    compiled = len(graphs._compiled)
+    compiled = set(graphs._compiled)
     fewer = ncs._take(np.arange(6))
     fit = ni.fit(model, fewer, sampler=sampler, hyperparameters={"p_concentration": 50}, seed=2)
     assert_mean(fit.idata.posterior["p_mean"], *p_mean_on_a_grid(fewer, stats.beta(200, 200)))
-    assert len(graphs._compiled) == compiled < graphs._KEPT
+    assert set(graphs._compiled) == compiled  # A new graph adds a key, even to a full cache.
 
 
 def test_the_step_works_in_pm_sample(ncs):
