@@ -5,6 +5,7 @@ true areas, and only a very unlikely one is believed.
 """
 
 from bisect import bisect_left
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,8 @@ def find_totals(
         left = np.flatnonzero((counts[:, 0] > 0) & ~found.exact)
         if len(left) < 3 or known[left].all():
             break
-        search = _Search(counts[left], named[left], known[left], tries, trusting)
+        # Sums run down the columns, so each is kept in one piece.
+        search = _Search(counts.T.take(left, axis=1).T, named[left], known[left], tries, trusting)
         if rows := search.exact():
             found.exact[left[rows]] = True
             continue
@@ -51,6 +53,10 @@ def find_totals(
         found.doubtful[left[search.doubtful]] = True
         break
     return found
+
+
+def _common_factor(counts: np.ndarray) -> int:
+    return 1 if np.gcd.reduce(counts[:20], None) == 1 else int(np.gcd.reduce(counts, None))
 
 
 class _Search:
@@ -63,12 +69,12 @@ class _Search:
         self.tries, self.trusting = tries, trusting
         self.doubtful: list[int] = []
         self.size, first = len(counts), counts[:, :1]
-        self.base = int(np.gcd.reduce(counts.ravel()))
+        self.base = _common_factor(counts)
         off = np.abs(counts - first * (counts.sum(axis=0) / first.sum())).max(axis=0)
         # Columns that follow from the first add up with it, and so are no further evidence.
         self.free = off > (1 if self.size >= 8 else 1e-6)
         # Sizes fixed at round numbers often add up.
-        step, sizes_only = int(np.gcd.reduce(first[:, 0])), not self.free.any()
+        step, sizes_only = _common_factor(first), not self.free.any()
         self.step = step if step >= 25 or (sizes_only and counts.shape[1] > 1) else 1
 
     def chance(self, total: np.ndarray, gaps: np.ndarray | int = 0) -> np.ndarray:
@@ -142,24 +148,28 @@ class _Search:
                 return self.judged(rows.tolist(), chance)
         return []
 
-    def runs(self, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row, where the run before it that is nearest to it begins, and the shortfall."""
-        counts = self.counts[order]
-        sums = np.vstack([0 * counts[:1], counts.cumsum(axis=0)])
-        target = sums[:-1] - counts
-        start = np.searchsorted(sums[:, 0], target[:, 0])
-        start -= (start > 0) & (target[:, 0] - sums[start - 1, 0] < sums[start, 0] - target[:, 0])
-        return start, np.abs(sums[start] - target)
+    @cached_property
+    def runs(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The rows as they would be read if totals came below their parts, and then if above.
 
-    def orders(self) -> list[np.ndarray]:
-        """The rows as they would be read if totals came below their parts, and if above."""
-        return [np.arange(self.size), np.arange(self.size)[::-1]]
+        With each order come, by row, the start of the nearest run before it, and the shortfall.
+        """
+        found = []
+        for step in (1, -1):
+            counts = self.counts.T[:, ::step]
+            sums = np.zeros((len(counts), self.size + 1), dtype=counts.dtype)
+            counts.cumsum(axis=1, out=sums[:, 1:])
+            target = sums[:, :-1] - counts
+            start = np.searchsorted(sums[0], target[0])
+            start -= (start > 0) & (target[0] - sums[0, start - 1] < sums[0, start] - target[0])
+            gaps = np.abs(sums.take(start, axis=1) - target).T
+            found.append((np.arange(self.size)[::step], start, gaps))
+        return found
 
     def lone(self) -> list[int]:
         """Subtotals beside their parts, each judged alone."""
         rows = []
-        for order in self.orders():
-            start, gaps = self.runs(order)
+        for order, start, gaps in self.runs:
             parts = np.arange(self.size) - start
             hits = np.flatnonzero((parts > 1) & ~gaps.any(axis=1) & ~self.known[order])
             chances = self.chance(self.counts[order[hits]]) * parts[hits] * 2 * self.size
@@ -171,8 +181,7 @@ class _Search:
     def nested(self, rounded: bool) -> list[int]:
         """Subtotals beside their parts, which between them take in nearly every row."""
         best: tuple[int, float, list[int]] = (max(1, self.size // 5) + 1, 1.0, [])
-        for order in self.orders():
-            start, gaps = self.runs(order)
+        for order, start, gaps in self.runs:
             opening = np.flatnonzero((start <= 4) & (np.arange(self.size) - start > 1))[:50]
             if not any(self.opens(int(order[at]), int(at), gaps[at], rounded) for at in opening):
                 continue

@@ -10,7 +10,7 @@ import pandas as pd
 from nonignorable.common.errors import DataError, listing
 from nonignorable.data.answers import Answers, Missing, as_list
 from nonignorable.data.cleaning import labels
-from nonignorable.data.cleaning.cells import is_text, tidy, to_cells
+from nonignorable.data.cleaning.cells import in_pieces, is_text, tidy, to_cells
 from nonignorable.data.cleaning.headers import skip_footnotes, skip_header_rows
 from nonignorable.data.cleaning.numbers import read_numbers
 from nonignorable.data.columns import MISSING_WORDS, AreaColumns, Rows, find_column, find_roles
@@ -33,7 +33,7 @@ def clean_file(
     gaps = _Gaps(table, wanted, missing)
     labels.label_covariates(table, skip={*wanted.labels, *wanted.values})
     texts = {
-        name: to_cells(values)
+        name: in_pieces(values)
         for name, values in table.frame.items()
         if name not in wanted.labels and is_text(values)
     }

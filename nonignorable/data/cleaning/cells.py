@@ -57,9 +57,18 @@ def to_text(cells: pa.Array) -> pd.api.extensions.ExtensionArray:
     return pd.arrays.ArrowStringArray(cells, dtype=_STR)
 
 
-def to_cells(values: pd.Series) -> pa.Array:
-    """A pandas column of text as cells."""
+def in_pieces(values: pd.Series) -> pa.ChunkedArray:
+    """A pandas column of text as cells, without copying them."""
     cells = pa.array(values.array, TEXT)
+    return cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
+
+
+def to_cells(values: pd.Series) -> pa.Array:
+    """A pandas column of text as cells in one piece."""
+    return joined(pa.array(values.array, TEXT))
+
+
+def joined(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
     if isinstance(cells, pa.ChunkedArray):
         return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
     return cells

@@ -11,7 +11,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nonignorable.data.cleaning.cells import TEXT, content, is_text, tidy, to_cells, to_text
+from nonignorable.data.cleaning.cells import (
+    TEXT,
+    content,
+    in_pieces,
+    is_text,
+    tidy,
+    to_cells,
+    to_text,
+)
 from nonignorable.data.columns import ERROR_CELLS, MISSING_WORDS, Rows, factorize, folded
 from nonignorable.data.limits import MOST
 from nonignorable.data.table import Table
@@ -40,7 +48,7 @@ def written(value: Any) -> str:
 def as_labels(values: pd.Series, names: Mapping[Any, str]) -> pd.Series:
     """A column as text, by its value labels, with "" for a gap. Codes that share one stay apart."""
     if not names and is_text(values):
-        return values.fillna("") if to_cells(values).null_count else values
+        return values.fillna("") if in_pieces(values).null_count else values
     codes, distinct = factorize(values)
     words = [names.get(value) or written(value) for value in distinct]
     words = tidy(pa.array(words, TEXT)).fill_null("").to_pylist()
@@ -96,7 +104,7 @@ def note_lookalikes(table: Table, labels: Collection[str], skip: Collection[str]
             if len(distinct) <= MOST["areas"] and (pair := _spelled_twice(distinct)):
                 table.notes.append(f"Column {name!r} {pair}")
             continue
-        cells = to_cells(table.frame[name])
+        cells = in_pieces(table.frame[name])
         if len(cells[: 10 * _MOST_LEVELS].unique()) > _MOST_LEVELS + 1:
             continue
         distinct = cells.unique().drop_null()

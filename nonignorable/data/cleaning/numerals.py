@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nonignorable.data.cleaning.cells import TEXT, blanked, content, edges_of, truths
+from nonignorable.data.cleaning.cells import TEXT, blanked, content, edges_of, joined, truths
 from nonignorable.data.columns import MISSING_WORDS
 
 OTHER_MARK = {".": ",", ",": "."}
@@ -44,25 +44,33 @@ def plain_numbers(cells: pa.Array, exact: np.ndarray | None, codes: bool) -> Pla
     first = cells[:2000].drop_null()[:_SAMPLE].to_pylist()
     if not all(_PLAIN.fullmatch(cell) or cell == "NA" for cell in first):
         return None
-    data = content(cells)
-    if data.max(initial=0) > ord("9"):
-        cells = blanked(cells, pc.equal(cells, "NA"))
-        data = content(cells)
-    if not data.size or data.max() > ord("9") or data.min() < ord(","):
-        return None
-    points, commas = (np.count_nonzero(data == ord(mark)) for mark in ".,")
+    pieces, points, commas = [], 0, 0
+    for piece in filter(len, getattr(cells, "chunks", [cells])):
+        if (data := content(piece)).max(initial=0) > ord("9"):
+            piece = blanked(piece, pc.equal(piece, "NA"))
+            if (data := content(piece)).max(initial=0) > ord("9"):
+                return None
+        if (least := data.min(initial=255)) < ord(",") or _has_identifiers(piece, codes):
+            return None
+        if least <= ord("."):
+            points += int(np.count_nonzero(data == ord(".")))
+            commas += int(np.count_nonzero(data == ord(",")))
+        pieces.append(piece)
     mark = "," if commas else "." if points > (0 if exact is None else exact.sum()) else None
     if mark and not any(mark in cell and not _EITHER.fullmatch(cell) for cell in first):
         return None
-    if (points and commas) or _has_identifiers(cells, codes):
+    gaps = sum(piece.null_count for piece in pieces)
+    if (points and commas) or gaps == len(cells):
         return None
-    try:
-        if not (points or commas):
-            return Plain(cells.cast(pa.int64()).to_numpy(zero_copy_only=False), None)
-        cells = pc.replace_substring(cells, ",", ".") if commas else cells
-        return Plain(cells.cast(pa.float64()).to_numpy(zero_copy_only=False), mark)
-    except pa.ArrowInvalid:
-        return None
+    kind = pa.float64() if points or commas else pa.int64()
+    values, end = np.empty(len(cells), float if points or commas or gaps else np.int64), 0
+    for piece in pieces:
+        try:
+            numbers = (pc.replace_substring(piece, ",", ".") if commas else piece).cast(kind)
+        except pa.ArrowInvalid:
+            return None
+        values[end : (end := end + len(piece))] = numbers.to_numpy(zero_copy_only=False)
+    return Plain(values, mark)
 
 
 def _has_identifiers(cells: pa.Array, zeros_too: bool) -> bool:
@@ -87,7 +95,7 @@ class Numerals:
     """
 
     def __init__(self, cells: pa.Array, exact: np.ndarray | None = None, signs: bool = False):
-        self.cells = cells
+        self.cells = cells = joined(cells)
         self.exact = exact if exact is not None and exact.any() else None
         # A stored fraction says nothing of the decimal mark, so a plain number stands in for it.
         shown = cells if self.exact is None else pc.if_else(exact, pa.scalar("1", TEXT), cells)

@@ -53,7 +53,7 @@ class Grid:
 
     @classmethod
     def stack(cls, parts: Sequence["Grid"]) -> "Grid":
-        """Grids one below another. They give up their columns, so that no text is held twice."""
+        """Grids one below another. Their columns stay in pieces, since joining them is slow."""
         widths = np.concatenate([part.widths for part in parts])
         widest = max(len(part.columns) for part in parts)
         check_limit(len(widths) * widest, "cells")
@@ -63,7 +63,7 @@ class Grid:
             for part in parts:
                 own = part.columns.pop(0) if part.columns else pa.nulls(len(part.lines), TEXT)
                 pieces += getattr(own, "chunks", [own])
-            columns.append(tidy(pa.concat_arrays(pieces)))
+            columns.append(pa.chunked_array(map(tidy, pieces), TEXT))
         return cls(columns, widths, np.concatenate([part.lines for part in parts]))
 
     def row(self, at: int) -> list[str]:
