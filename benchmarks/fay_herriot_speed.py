@@ -4,8 +4,9 @@ The second table is synthetic: ten copies of the milk data's design, with estima
 
     NONIGNORABLE_DATA=folder python benchmarks/fay_herriot_speed.py
 
-Times are processor seconds on one core, and leave out compiling on both sides. The library's are
-of a whole fit, with its diagnostics and log likelihood. PyMC's are of nutpie's sampling alone.
+Times are processor seconds on one core, with full caches. The library's are of a whole fit, with
+its diagnostics and log likelihood. PyMC is timed twice: from declaring the model to the end of
+`pm.sample`, and on nutpie's sampling alone.
 """
 
 import gc
@@ -38,7 +39,12 @@ def direct(milk, priors, centred):
         else:
             areas = pm.Deterministic("area_mean", mean + sd * pm.Normal("z", shape=len(x)))
         pm.Normal("estimate", areas, milk["SD"].to_numpy(), observed=milk["yi"].to_numpy())
-    return nutpie.compile_pymc_model(model)
+    return model
+
+
+def whole_call(milk, priors, centred, seed):
+    with direct(milk, priors, centred):
+        return pm.sample(chains=4, cores=1, random_seed=seed, quiet=True)
 
 
 def measure(run):
@@ -57,8 +63,11 @@ def compare(milk):
 
     priors, options = library(1).model.priors, {"chains": 4, "cores": 1, "progress_bar": False}
     runs = {"library": lambda seed: library(seed).idata}
-    for name, centred in (("PyMC, centred", True), ("PyMC, not centred", False)):
-        runs[name] = partial(nutpie.sample, direct(milk, priors, centred), **options)
+    for name, centred in (("centred", True), ("not centred", False)):
+        compiled = nutpie.compile_pymc_model(direct(milk, priors, centred))
+        runs[f"sampling alone, {name}"] = partial(nutpie.sample, compiled, **options)
+        runs[f"whole call, {name}"] = partial(whole_call, milk, priors, centred)
+        whole_call(milk, priors, centred, 1)  # Fills the caches.
     gc.freeze()  # Or each collection walks all that the compilers left behind.
     # Taking turns lets any other load on the machine fall on all alike.
     found = [
@@ -71,7 +80,9 @@ def compare(milk):
         rows[name] = np.median(ess), np.median(seconds), np.median(ess / seconds), gap
     table = pd.DataFrame(rows, index=["ESS", "seconds", "ESS/s", "largest gap in a mean"]).T
     print(table.round(4).to_string())
-    print(f"Ratio to the faster PyMC form: {table['ESS/s'].iloc[0] / table['ESS/s'][1:].max():.1f}")
+    for kind in ("whole call", "sampling alone"):
+        ratio = table.loc["library", "ESS/s"] / table["ESS/s"].filter(like=kind).max()
+        print(f"Ratio to the faster PyMC form, {kind}: {ratio:.1f}")
 
 
 def main():

@@ -15,10 +15,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import _vectorize_node
 
+from nonignorable.numerics import lanes
 from nonignorable.numerics.cholesky import factor_kernel, solve_kernel, totals_kernel
 from nonignorable.numerics.icar import JITTER, Graph
 from nonignorable.numerics.op import Kernel
-from nonignorable.numerics.special import inner, kernel
+from nonignorable.numerics.special import fast_kernel, inner, kernel
 
 _STEP = 1e-5
 
@@ -41,34 +42,56 @@ def _without_sum(values: Any, unit: Any, component: Any) -> None:
         values[at] -= unit[at] * along[at]
 
 
-@inner
-def _eliminate(setting: Any, table: Any, spreads: Any, graph: Any) -> Any:
-    """The log likelihood, and the factors of the field's and the coefficients' precisions.
+@fast_kernel
+def _weigh(setting: Any, table: Any, spreads: Any, rest: float, work: Any, gram: Any) -> float:
+    """Fill in `gram`, and return the sum of the logs of the variances.
 
-    The columns worked on are the covariates times their `spreads`, and last the residuals.
+    The `table` is by column here. The rows of `work` get the covariates times their `spreads`, then
+    the residuals, and last the precisions.
     """
+    count, size, logs = len(spreads), table.shape[1], 0.0
+    residuals, precisions = work[count], work[count + 1]
+    for i in range(size):
+        residuals[i], precisions[i] = table[0, i], 1 / (rest + table[1, i])
+        logs += lanes.log(rest + table[1, i])
+    for j in range(count):
+        mean, spread, given, scaled = setting[2 + j], spreads[j], table[3 + j], work[j]
+        for i in range(size):
+            residuals[i] -= given[i] * mean
+            scaled[i] = given[i] * spread
+    for j in range(count + 1):
+        for k in range(j + 1):
+            total, first, second = 0.0, work[j], work[k]
+            for i in range(size):
+                total += precisions[i] * first[i] * second[i]
+            gram[j, k] = total
+    return logs if rest < np.inf else np.inf
+
+
+@inner
+def _room(table: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    count = table.shape[1] - 3
+    return table.T.copy(), np.empty((count + 2, len(table))), np.empty((count + 1, count + 1))
+
+
+@inner
+def _eliminate(setting: Any, room: Any, spreads: Any, graph: Any) -> Any:
+    """The log likelihood, and the factors of the field's and the coefficients' precisions."""
     entries, starts, rows, firsts, updates, component, tied, root, constant = graph
     count, nodes, variance = len(spreads), len(tied), np.exp(2 * setting[0])
     loading = np.sqrt(variance / (1 + np.exp(-setting[1]))) if nodes else 0.0
     rest = variance / (1 + np.exp(setting[1])) if nodes else variance
-    gram, columns = np.zeros((count + 1, count + 1)), np.empty(count + 1)
-    pulls, added, logp = np.zeros((count + 1, nodes)), np.full(nodes, JITTER), constant[0]
-    for row in table:
-        precision, columns[count] = 1 / (rest + row[1]), row[0]
-        logp += np.log(precision / (2 * np.pi)) / 2
-        for j in range(count):
-            columns[count] -= row[3 + j] * setting[2 + j]
-            columns[j] = row[3 + j] * spreads[j]
-        for j in range(count + 1):
-            for k in range(j + 1):
-                gram[j, k] += precision * columns[j] * columns[k]
-            if nodes:
-                pulls[j, int(row[2])] = loading * precision * columns[j]
-        if nodes:
-            added[int(row[2])] += loading**2 * precision
+    (table, work, gram), pulls = room, np.zeros((count + 1, nodes))
+    logs = _weigh(setting, table, spreads, rest, work, gram)
+    logp = constant[0] - (logs + table.shape[1] * np.log(2 * np.pi)) / 2
 
-    lower, unit = np.empty(0), np.empty(0)
+    lower = unit = pulls[0]
     if nodes:  # As in `icar.Conditional`.
+        added = np.full(nodes, JITTER)
+        for i, place in enumerate(table[2]):
+            added[int(place)] += loading**2 * work[-1, i]
+            for j in range(count + 1):
+                pulls[j, int(place)] = loading * work[-1, i] * work[j, i]
         lower = factor_kernel(added, entries, starts, rows, firsts, updates)
         unit = solve_kernel(lower, tied, starts, rows, False)
         squares = totals_kernel(unit * unit, component)
@@ -96,9 +119,9 @@ def _eliminate(setting: Any, table: Any, spreads: Any, graph: Any) -> Any:
 
 @kernel
 def _log_likelihood(settings: Any, table: Any, spreads: Any, *graph: Any) -> Any:
-    found = np.empty(len(settings))
+    found, room = np.empty(len(settings)), _room(table)
     for at in range(len(settings)):
-        found[at] = _eliminate(settings[at], table, spreads, graph)[0]
+        found[at] = _eliminate(settings[at], room, spreads, graph)[0]
     return found
 
 
@@ -106,8 +129,9 @@ def _log_likelihood(settings: Any, table: Any, spreads: Any, *graph: Any) -> Any
 def draw(noise: Any, settings: Any, table: Any, spreads: Any, *graph: Any) -> None:
     """Turn each row of standard normal `noise`, in place, into coefficients and then a field."""
     count, (_, starts, rows, _, _, component, _, _, _) = len(spreads), graph
+    room = _room(table)
     for at in range(len(settings)):
-        _, gram, pulls, lower, unit = _eliminate(settings[at], table, spreads, graph)
+        _, gram, pulls, lower, unit = _eliminate(settings[at], room, spreads, graph)
         drawn, field = noise[at, :count], noise[at, count:].copy()
         for j in range(count - 1, -1, -1):
             drawn[j] += gram[count, j]

@@ -1,5 +1,6 @@
 """`FayHerriot` with its area effects summed out. Everything is normal, so each form is exact."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy.special import logit, ndtri
 
+from nonignorable.common.threads import pieces
 from nonignorable.models.base import BY_AREA, Values
 from nonignorable.models.estimates.problem import UNINFORMED, Problem
 from nonignorable.models.pc_share import graph_of
@@ -105,6 +107,11 @@ def _by_area(problem: Problem) -> np.ndarray:
     return laid
 
 
+def _blocks(draws: np.ndarray) -> list[tuple[int, slice]]:
+    """Runs of each chain's draws, to be changed in place, since a large map's fill the memory."""
+    return list(product(range(len(draws)), pieces(*draws.shape[1:], 12_000)))
+
+
 def restore(problem: Problem, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     """Draw the regression, the field and the areas, given each draw of the hyperparameters."""
     size = posterior["area_sd"].shape
@@ -123,14 +130,16 @@ def restore(problem: Problem, posterior: xr.Dataset, rng: np.random.Generator) -
             values["spatial_field"], scale, values["spatial_share"][..., None]
         )
         centre += spatial
+    shuffled = None
     if not field and np.ptp(scale) == 0 and not np.ptp(centre, axis=(0, 1)).any():
         # With the hyperparameters fixed, shuffled quantiles leave the means no Monte Carlo error.
-        quantiles = ndtri((np.arange(scale.size) + 0.5) / scale.size)[:, None]
-        noise = rng.permuted(np.tile(quantiles, len(estimate)), axis=0).reshape(centre.shape)
-    else:
-        noise = rng.standard_normal(centre.shape)
-    variance = scale**2 / (1 + scale**2 * precision)
-    centre += variance * precision * (estimate - centre) + np.sqrt(variance) * noise
+        quantiles = ndtri((np.arange(size[0] * size[1]) + 0.5) / (size[0] * size[1]))[:, None]
+        shuffled = rng.permuted(np.tile(quantiles, len(estimate)), axis=0).reshape(centre.shape)
+    for part in _blocks(centre):
+        mean, variance = centre[part], scale[part] ** 2
+        noise = rng.standard_normal(mean.shape) if shuffled is None else shuffled[part]
+        variance = variance / (1 + variance * precision)
+        mean += variance * precision * (estimate - mean) + np.sqrt(variance) * noise
     areas = problem.complete(values, centre, rng)
     return xr.Dataset(drawn | {name: (BY_AREA, draws) for name, draws in areas.items()})
 
@@ -143,6 +152,6 @@ def log_likelihood(problem: Problem, posterior: xr.Dataset) -> xr.DataArray:
         fitted += centre
     estimate, precision = _by_area(problem)
     noise = 1 / np.where(precision > 0, precision, 1)
-    for chain, mean in enumerate(fitted):  # In place, since a large map's draws fill the memory.
-        mean[:] = _log_normal(estimate - mean, sd[chain] ** 2 + noise) * (precision > 0)
+    for part in _blocks(fitted):
+        fitted[part] = _log_normal(estimate - fitted[part], sd[part] ** 2 + noise) * (precision > 0)
     return xr.DataArray(fitted, dims=BY_AREA)
