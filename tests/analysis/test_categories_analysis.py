@@ -149,7 +149,10 @@ def test_the_figures_show_the_shares_and_the_leader():
 def test_the_report_judges_the_lead(tmp_path):
     done = ni.report(counts(population="N"), tmp_path / "page.html", seed=1)
     assert done.ok and done.threshold == 0 and list(done.fits) == ["Shift", "Ignorable"]
-    assert "Lead of good over fair" in done.path.read_text(encoding="utf-8")
+    page = done.path.read_text(encoding="utf-8")
+    assert "Lead of good over fair" in page and "many areas can be wrong together" in page
+    assert 'id="figure-check"' in page
+    assert f">{ni.loo(done.fits['Shift']).elpd:,.1f}<" in page
     above = np.all([ni.differences(f, **LEAD)["lower"] > 0 for f in done.fits.values()], axis=0)
     assert above.any() and (done.conclusions["side"] == "above").tolist() == above.tolist()
 

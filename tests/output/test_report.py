@@ -14,7 +14,7 @@ from support.browser import Browser, find_chromium
 
 import nonignorable as ni
 from nonignorable.output import report as module
-from nonignorable.output.page import findings, words
+from nonignorable.output.page import checking, findings, words
 from nonignorable.output.page.plan import plan
 
 HOSTILE = [
@@ -145,10 +145,10 @@ def test_the_default_models_suit_the_data_and_their_size(ncs):
 def test_a_failed_fit_is_run_again_unless_its_length_was_chosen(ncs, ncs_fit, monkeypatch):
     good, lengths = ncs_fit("ignorable"), []
     bad = replace(good, diagnostics=replace(good.diagnostics, problems=("Stuck.",)))
-    monkeypatch.setattr(findings, "fit", lambda *_, **k: lengths.append(k.get("draws")) or bad)
+    monkeypatch.setattr(checking, "fit", lambda *_, **k: lengths.append(k.get("draws")) or bad)
     made = plan(ncs, None, None, None, None)
-    assert findings._fit(good.model, made, {"seed": 1}) == (bad, True)
-    assert findings._fit(good.model, made, {"seed": 1, "draws": 50}) == (bad, False)
+    assert checking._fit(good.model, made, {"seed": 1}) == (bad, True)
+    assert checking._fit(good.model, made, {"seed": 1, "draws": 50}) == (bad, False)
     assert lengths == [None, 3000, 50]
 
 

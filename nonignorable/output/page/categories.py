@@ -11,14 +11,12 @@ import pandas as pd
 
 from nonignorable.analysis.derived import aggregate, ranks
 from nonignorable.analysis.sensitivity import tipping_points
-from nonignorable.common.errors import ConvergenceWarning, DataError, DataWarning
+from nonignorable.common.errors import ConvergenceWarning, DataError
 from nonignorable.common.progress import Report
 from nonignorable.data.boundaries import Boundaries
 from nonignorable.data.categories import Picked, contrast
 from nonignorable.data.columns import label_text
 from nonignorable.data.units import Units
-from nonignorable.inference.fitting import fit
-from nonignorable.inference.result import Fit
 from nonignorable.models.counts.ignorable import Ignorable
 from nonignorable.models.counts.shift import Shift
 from nonignorable.models.parts.shift import sources
@@ -26,6 +24,7 @@ from nonignorable.models.records.multilevel import Multilevel
 from nonignorable.output import plots
 from nonignorable.output._limits import limits
 from nonignorable.output.page import figures, words
+from nonignorable.output.page.checking import Checked, fit_and_check, keeping_warnings
 from nonignorable.output.page.findings import conclude, side
 from nonignorable.output.page.page import filled, fingerprint
 from nonignorable.output.page.plan import Models, Plan, completed, plain_counts
@@ -55,19 +54,17 @@ def plan(data: Any, options: dict[str, Any], formula: str | None, others: Models
     return completed(Plan(data, data, None, {type(lead).__name__: lead}, ()), usual, others)
 
 
-@dataclass(frozen=True)
-class Found:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Found(Checked):
     """The fits, and what they say of one share or lead."""
 
     plan: Plan
-    fits: dict[str, Fit]
     asked: dict[str, Any]
     threshold: float
     prob: float
     observed: pd.DataFrame
     estimates: dict[str, pd.DataFrame]
     conclusions: pd.DataFrame
-    problems: tuple[str, ...]
     notes: tuple[str, ...]
 
 
@@ -81,8 +78,7 @@ def find(
 ) -> Found:
     """Fit the models. Unless told otherwise, ask if the commonest answer leads the next."""
     (category, over), labels = asked, plan.data.categories
-    with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with keeping_warnings() as said:
         totals = Ignorable().prepare(plan.data).answers.sum(axis=0)
         if category is None and over is None:
             category, over = labels[np.argsort(-totals, kind="stable")[:2]].tolist()
@@ -90,10 +86,8 @@ def find(
         if threshold is None:
             threshold = 0.0 if over is not None else round(totals @ signs / totals.sum(), 2)
             threshold = threshold if over is not None else float(np.clip(threshold, 0.01, 0.99))
-        fits = {}
-        for done, (label, model) in enumerate(plan.models.items()):
-            report(f"Fitting {label}", done / len(plan.models))
-            fits[label] = fit(model, plan.data, **settings, progress=False)
+        checked = fit_and_check(plan, settings, report)
+        fits = checked.fits
         estimates = {k: by_area(f, "p", prob, None, category, over)[1] for k, f in fits.items()}
         observed = limits(plan.data, prob, category, over)
     if plan.refusals_unrecorded:  # Any number may be missing, so the data alone rule out nothing.
@@ -101,16 +95,15 @@ def find(
     sides = pd.DataFrame({label: side(table, threshold) for label, table in estimates.items()})
     sound = np.array([each.diagnostics.ok for each in fits.values()])
     return Found(
-        plan,
-        fits,
-        {"category": category, "over": over},
-        threshold,
-        prob,
-        observed,
-        estimates,
-        conclude(side(observed, threshold), sides, sound),
-        tuple(f"{k}: {text}" for k, each in fits.items() for text in each.diagnostics.problems),
-        tuple(dict.fromkeys([*plan.data.notes, *(str(each.message) for each in caught)])),
+        **vars(checked),
+        plan=plan,
+        asked={"category": category, "over": over},
+        threshold=threshold,
+        prob=prob,
+        observed=observed,
+        estimates=estimates,
+        conclusions=conclude(side(observed, threshold), sides, sound),
+        notes=tuple(dict.fromkeys([*plan.data.notes, *fits[checked.lead].data.notes, *said])),
     )
 
 
@@ -169,6 +162,9 @@ def render(found: Found, title: str, boundaries: Boundaries | None) -> str:
         "shares": partial(plots.estimates, lead, "p", prob=prob),
         "models": partial(plots.models, found.fits, "p", prob=prob, **asked),
     }
+    if found.check is not None:
+        first = lead.data.categories[contrast(lead.data.categories, **asked).argmax()]
+        wanted["check"] = partial(plots.predictive_check, found.check, f"direct {first}")
     if boundaries is not None:
         wanted["map"] = partial(plots.map, lead, boundaries, show="leader", prob=prob)
     counts, tipping = plain_counts(found.plan.data), None

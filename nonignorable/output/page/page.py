@@ -19,7 +19,7 @@ from nonignorable.models.counts.repeated import Repeated
 from nonignorable.output.export import MAX_CV
 from nonignorable.output.page import figures, published, words
 from nonignorable.output.page.findings import BASES, Findings, respondents_share
-from nonignorable.output.page.tables import Tables, period
+from nonignorable.output.page.tables import Tables, comparison, diagnostics, period
 
 _MOST_LISTED = 20
 
@@ -40,6 +40,8 @@ def filled(kind: str, **values: Any) -> str:
         script=Markup(script),
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         heading=heading,
+        comparison=comparison,
+        diagnostics=diagnostics,
         count=words.count,
         rate=words.percent,
         **values,
@@ -60,13 +62,10 @@ def render(found: Findings, title: str, boundaries: Boundaries | None) -> str:
         benchmark=tables.threshold,
         max_cv=f"{100 * MAX_CV:g}%",
         periods=[] if plan.periods is None else [period(label) for label in plan.periods],
-        failed=[label for label, fit in found.fits.items() if not fit.diagnostics.ok],
         whole=published.whole(plan.data, found.observed) if plan.published else _whole(found),
         models=_models(found),
         groups=_groups(found),
         disputes=_disputes(found),
-        cautions=_cautions(found),
-        misfits=_misfits(found),
         columns=_columns(found),
         fingerprint=fingerprint(plan.data),
         versions=found.fits[found.lead].versions | {"Python": platform.python_version()},
@@ -143,23 +142,6 @@ def _disputes(found: Findings) -> list[dict[str, Any]]:
         ]
         disputes.append({"areas": _some(areas), "said": "; ".join(said)})
     return disputes
-
-
-def _cautions(found: Findings) -> dict[str, list[str]]:
-    """Each of the fits' notes once, with the models that make it."""
-    notes: dict[str, list[str]] = {}
-    for label, fit in found.fits.items():
-        for note in fit.notes:
-            notes.setdefault(note, []).append(label)
-    return notes
-
-
-def _misfits(found: Findings) -> list[str]:
-    """Statistics of the data beyond every replicate from the main model."""
-    if found.check is None:
-        return []
-    p_values = found.check.statistics["p_value"]
-    return list(p_values.index[p_values.isin([0, 1])])
 
 
 def _columns(found: Findings) -> list[tuple[str, str]]:

@@ -13,6 +13,7 @@ from nonignorable.classical.periods import Panel
 from nonignorable.data import access, design
 from nonignorable.data.columns import label_text
 from nonignorable.data.units import Units
+from nonignorable.inference.result import Fit
 from nonignorable.output.export import flagged
 from nonignorable.output.page import words
 from nonignorable.output.page.findings import BASES, Findings, respondents_share
@@ -199,28 +200,30 @@ class Tables:
         methods = [(v, self._estimates(table.xs(k, level="method"))) for k, v in _METHODS.items()]
         return Table("combined", [self._areas, *methods])
 
-    def comparison(self, table: Comparison, number: int) -> Table:
-        columns = [
-            ("Model", _texts(table.index)),
-            ("Score (elpd)", _numbers(table["elpd"], ",.1f")),
-            ("Behind the best", _numbers(table["elpd_diff"].abs(), ",.1f")),
-            ("Standard error of that", _numbers(table["diff_se"], ",.1f")),
-            ("Areas refitted", _numbers(table["refitted"])),
-            ("Checks", _passed(table["diagnostics_ok"])),
-        ]
-        return Table(f"comparison-{number}", columns)
 
-    def diagnostics(self) -> Table:
-        checks = [fit.diagnostics for fit in self.found.fits.values()]
-        columns = [
-            ("Model", _texts(self.found.fits)),
-            ("Checks", _passed(each.ok for each in checks)),
-            ("R-hat", _numbers((each.rhat for each in checks), ".3f")),
-            ("Bulk ESS", _numbers(each.ess_bulk for each in checks)),
-            ("Tail ESS", _numbers(each.ess_tail for each in checks)),
-            ("Divergences", _numbers(each.divergences for each in checks)),
-        ]
-        return Table("diagnostics", columns)
+def comparison(table: Comparison, number: int) -> Table:
+    columns = [
+        ("Model", _texts(table.index)),
+        ("Score (elpd)", _numbers(table["elpd"], ",.1f")),
+        ("Behind the best", _numbers(table["elpd_diff"].abs(), ",.1f")),
+        ("Standard error of that", _numbers(table["diff_se"], ",.1f")),
+        ("Areas refitted", _numbers(table["refitted"])),
+        ("Checks", _passed(table["diagnostics_ok"])),
+    ]
+    return Table(f"comparison-{number}", columns)
+
+
+def diagnostics(fits: dict[str, Fit]) -> Table:
+    checks = [fit.diagnostics for fit in fits.values()]
+    columns = [
+        ("Model", _texts(fits)),
+        ("Checks", _passed(each.ok for each in checks)),
+        ("R-hat", _numbers((each.rhat for each in checks), ".3f")),
+        ("Bulk ESS", _numbers(each.ess_bulk for each in checks)),
+        ("Tail ESS", _numbers(each.ess_tail for each in checks)),
+        ("Divergences", _numbers(each.divergences for each in checks)),
+    ]
+    return Table("diagnostics", columns)
 
 
 def period(label: Any) -> str:
