@@ -192,6 +192,6 @@ def _cautions(how: Fitting, sampler: str, optimum: Optimum | None) -> list[str]:
         found.append(
             "This posterior can have several modes. NUTS seldom crosses between them, and if every "
             "chain stays in one, the intervals are too narrow and no diagnostic need show it."
-            + (" Use sampler='auto'." if how.collapses else "")
+            + (" Use sampler='auto'." if how.sampler != "nuts" else "")
         )
     return found

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from nonignorable.numerics.special import fast_kernel, inner, kernel, log_rising
+from nonignorable.numerics.special import fast_kernel, inner, kernel, log_rising, rising_slope
 
 _NEGLIGIBLE = 1e-40  # Beside the term at the mode, which is 1.
 
@@ -53,6 +53,18 @@ def _growth(a: float, c: float, d: float, y: float, z: float) -> float:
 
 
 @inner
+def _multiply_out(ratios: np.ndarray) -> int:
+    """Replace ratios by their running product. Returns how many of those are worth keeping."""
+    value, count = 1.0, 0
+    while count < len(ratios) and value > 1e-280:
+        ratios[count] = value = value * ratios[count]
+        count += 1
+    while count and not ratios[count - 1] > _NEGLIGIBLE:
+        count -= 1
+    return count
+
+
+@inner
 def _factors(row: np.ndarray, counts: np.ndarray, steps: int, factors: Any, ends: Any) -> float:
     """Fill in each category's factor by number hidden, and return the log of their common scale.
 
@@ -74,54 +86,74 @@ def _factors(row: np.ndarray, counts: np.ndarray, steps: int, factors: Any, ends
         placed, y, line = placed + z, counts[k], factors[k]
         scale += log_rising(a[k], y + z) + log_rising(c[k], y) + log_rising(d[k], z)
         scale -= log_rising(c[k] + d[k], y + z) + math.lgamma(z + 1)
-        for i in range(missing):
-            line[i + 1] = tilt * _growth(a[k], c[k], d[k], y, i) / (i + 1)
-        value, low, high = 1.0, z, z
-        for i in range(z, 0, -1):
-            line[i], value = value, value / line[i]
-            value = value if value > 1e-280 else 0.0
-            low = i - 1 if value > _NEGLIGIBLE else low
-        line[0] = value
-        for i in range(z + 1, missing + 1):
-            value = line[i - 1] * line[i]
-            line[i] = value if value > 1e-280 else 0.0
-            high = i if value > _NEGLIGIBLE else high
-        ends[k, 0], ends[k, 1] = low, high
+        shape, both, hidden, line = a[k] + y, c[k] + d[k] + y, d[k], line[: missing + 1]
+        for i in range(z):
+            line[i] = (both + i) * (i + 1) / (tilt * (shape + i) * (hidden + i))
+        rest = line[z + 1 :]
+        for i in range(len(rest)):
+            rest[i] = tilt * (shape + z + i) * (hidden + z + i) / ((both + z + i) * (z + i + 1))
+        line[z] = 1.0
+        ends[k, 0], ends[k, 1] = z - _multiply_out(line[:z][::-1]), z + _multiply_out(rest)
     return scale
 
 
 @fast_kernel
-def _convolve(factors: np.ndarray, ends: np.ndarray, missing: int, sums: np.ndarray) -> float:
-    """Row k of `sums` gets the sum over the first k + 1 categories, by number hidden in them."""
-    size = len(ends)
-    low, high = ends[0, 0], ends[0, 1]
-    sums[0, : missing + 1] = 0.0
-    sums[0, low : high + 1] = factors[0, low : high + 1]
-    for k in range(1, size):
-        # Only totals that the later categories can bring to `missing` are needed.
-        least, most = missing - ends[k + 1 :, 1].sum(), missing - ends[k + 1 :, 0].sum()
-        before, line = sums[k - 1], factors[k, : missing + 1][::-1].copy()
-        sums[k, : missing + 1] = 0.0
-        first, last = max(low + ends[k, 0], least), min(high + ends[k, 1], most)
-        for total in range(first, last + 1):
-            start, stop = max(low, total - ends[k, 1]), min(high, total - ends[k, 0]) + 1
-            left, right, value = before[start:stop], line[missing - total + start :], 0.0
-            for i in range(len(left)):
-                value += left[i] * right[i]
-            sums[k, total] = value if value > 1e-200 else 0.0
-        low, high = first, last
-    return sums[size - 1, missing]
+def _convolve(
+    left: Any, lefts: Any, right: Any, rights: Any, first: int, last: int, out: Any
+) -> None:
+    """Fill `out` from `first` to `last`. `lefts` and `rights` bound the terms that count."""
+    low, high = rights
+    turned = np.zeros(high - low + 7)
+    turned[3:-3] = right[low : high + 1][::-1]
+    out[:] = 0.0
+    for total in range(first, last + 1, 4):  # Four sums at once share the loading of `left`.
+        start, stop = max(lefts[0], total - high), min(lefts[1], total + 3 - low) + 1
+        terms, line = left[start : max(start, stop)], turned[high - total + start :]
+        a = b = c = d = 0.0
+        for i in range(len(terms)):
+            a += terms[i] * line[i + 3]
+            b += terms[i] * line[i + 2]
+            c += terms[i] * line[i + 1]
+            d += terms[i] * line[i]
+        for at, value in enumerate((a, b, c, d)):
+            if total + at <= last and value > 1e-200:
+                out[total + at] = value
 
 
 @inner
-def _summed(row: np.ndarray, counts: np.ndarray, factors: Any, ends: Any, sums: Any) -> float:
-    value = 0.0
+def _accumulate(factors: Any, ends: Any, missing: int, sums: Any, backwards: bool) -> np.ndarray:
+    """Row k of `sums` gets the sum over the categories up to k, by number hidden in them.
+
+    Only totals that the other categories can bring to `missing` are filled. Returns their ends.
+    """
+    size, reach, before = len(ends), np.empty_like(ends), -1
+    least, most = missing - ends[:, 1].sum(), missing - ends[:, 0].sum()
+    for step in range(size):
+        k = size - 1 - step if backwards else step
+        low, high = ends[k, 0], ends[k, 1]
+        least, most, line = least + high, most + low, sums[k, : missing + 1]
+        if step:
+            low, high = max(reach[before, 0] + low, least), min(reach[before, 1] + high, most)
+            _convolve(sums[before], reach[before], factors[k], ends[k], low, high, line)
+        else:
+            line[:] = 0.0
+            line[low : high + 1] = factors[k, low : high + 1]
+        reach[k, 0], reach[k, 1], before = low, high, k
+    return reach
+
+
+@inner
+def _summed(row: np.ndarray, counts: np.ndarray, factors: Any, ends: Any, sums: Any) -> Any:
+    """The log likelihood but for the multinomial coefficient, and the ends of the `sums`."""
+    size, missing = len(counts) - 1, int(counts[-1])
     for steps in (8, 5000):  # Only an overflow calls for the mode itself.
         scale = _factors(row, counts, steps, factors, ends)
-        value = scale + math.log(_convolve(factors, ends, int(counts[-1]), sums))
+        reach = _accumulate(factors, ends, missing, sums, False)
+        value = scale + math.log(sums[size - 1, missing])
         if math.isfinite(value) and value < scale + 60:
             break
-    return value if math.isfinite(value) else -math.inf
+    value += math.lgamma(missing + 1) - log_rising(row[:size].sum(), counts.sum())
+    return value if math.isfinite(value) else -math.inf, reach
 
 
 @inner
@@ -133,14 +165,60 @@ def _room(table: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 @kernel
 def stasny(shapes: np.ndarray, table: np.ndarray, fine: bool) -> np.ndarray:
     """By setting and area. A setting is the Dirichlet's shapes, then each of the rates' two."""
-    size, result = table.shape[1] - 1, np.full((len(shapes), len(table)), -np.inf)
-    factors, ends, sums = _room(table)
+    result, (factors, ends, sums) = np.full((len(shapes), len(table)), -np.inf), _room(table)
     for area, counts in enumerate(table):
-        constant = _log_coefficient(counts) + math.lgamma(counts[size] + 1)
+        constant = _log_coefficient(counts)
         for at, row in enumerate(shapes):
             if _usable(row):
-                value = _summed(row, counts, factors, ends, sums)
-                result[at, area] = constant + value - log_rising(row[:size].sum(), counts.sum())
+                result[at, area] = constant + _summed(row, counts, factors, ends, sums)[0]
+    return result
+
+
+@fast_kernel
+def _mean_slopes(a: float, d: float, both: float, above: np.ndarray) -> tuple[float, float, float]:
+    """The mean of `rising_slope(base, z)` for three bases, given the chance that z is above i."""
+    first = second = third = 0.0
+    for i in range(len(above)):
+        first += above[i] / (a + i)
+        second += above[i] / (d + i)
+        third += above[i] / (both + i)
+    return first, second, third
+
+
+@kernel
+def stasny_sloped(shapes: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """As `stasny`, with its slopes after it along a last axis.
+
+    A category's slopes are means over the number hidden in it, whose distribution is its factor
+    times the sum over all the other categories.
+    """
+    size = table.shape[1] - 1
+    result, (factors, ends, sums) = np.zeros((len(shapes), len(table), 1 + 3 * size)), _room(table)
+    later, between, above = np.empty_like(sums), np.empty_like(sums[0]), np.empty_like(sums[0])
+    result[:, :, 0] = -np.inf
+    for at, row in enumerate(shapes):
+        for area, counts in enumerate(table[: len(table) * _usable(row)]):
+            missing, (value, reach) = int(counts[size]), _summed(row, counts, factors, ends, sums)
+            if value == -math.inf:
+                continue
+            result[at, area, 0] = _log_coefficient(counts) + value
+            back = _accumulate(factors, ends, missing, later, True)
+            common = rising_slope(row[:size].sum(), counts.sum())
+            for k in range(size):
+                others = later[1] if k == 0 else sums[k - 1] if k == size - 1 else between
+                (low, high), chance = ends[k], 0.0
+                if 0 < k < size - 1:
+                    span = missing - high, missing - low, between[: missing + 1]
+                    _convolve(sums[k - 1], reach[k - 1], later[k + 1], back[k + 1], *span)
+                for z in range(high, 0, -1):
+                    chance += factors[k, z] * others[missing - z] if z >= low else 0.0
+                    above[z - 1] = chance
+                a, c, d, y = row[k], row[size + k], row[2 * size + k], counts[k]
+                means = _mean_slopes(a + y, d, c + d + y, above[:high])
+                total, slopes = sums[size - 1, missing], result[at, area, 1 + k :: size]
+                fall = rising_slope(c + d, y) + means[2] / total
+                slopes[0] = rising_slope(a, y) + means[0] / total - common
+                slopes[1], slopes[2] = rising_slope(c, y) - fall, means[1] / total - fall
     return result
 
 

@@ -182,6 +182,18 @@ def sloped(kernel: Any, parameters: Any, table: Any) -> Any:
     return op(parameters[None, :], table)[0, :, 0]
 
 
+def _twins_slopes(op: Kernel, inputs: Any, outputs: Any, cotangent: Any) -> list[Any]:
+    twin = getattr(import_module(op.place[0]), f"{op.place[1]}_sloped")
+    found = Kernel(twin, (2, 2), (3,), by_setting=True)(*inputs)
+    return _own_slopes(op, inputs, [found], cotangent[:, :, None])
+
+
+def twinned(kernel: Any, positives: Any, table: Any, fine: bool = False) -> Any:
+    """As `differenced`, but any gradient comes from the costlier twin, ``<name>_sloped``."""
+    op = Kernel(kernel, (2, 2), (2,), 1, _twins_slopes, (fine,), by_setting=True)
+    return op(positives[None, :], table)[0]
+
+
 def _slopes_of_sum(op: Kernel, inputs: Any, outputs: Any, cotangent: Any) -> list[Any]:
     return [cotangent[0] * slope for slope in outputs[1:]]  # A sum's terms share one cotangent.
 

@@ -58,6 +58,18 @@ def log_rising(base: float, steps: float) -> float:
 
 
 @inner
+def rising_slope(base: float, steps: float) -> float:
+    """The slope of `log_rising` in its base, which is a difference of two digammas."""
+    total = 0.0
+    while base < 10:
+        total, base = total + steps / (base * (base + steps)), base + 1
+    for x, sign in ((base, 1.0), (base + steps, -1.0)):
+        square = 1 / (x * x)
+        total += sign * (0.5 / x + square * (1 / 12 - square * (1 / 120 - square / 252)))
+    return total + math.log1p(steps / base)
+
+
+@inner
 def log_beta(a: float, b: float) -> float:
     """The log of the beta function."""
     return math.lgamma(min(a, b)) - log_rising(max(a, b), min(a, b))

@@ -22,6 +22,8 @@ from nonignorable.models.priors import checked_values, draw_prior
 from nonignorable.numerics import dirichlet, op
 
 _MOST_METROPOLIS_SIZE = 24
+_MOST_SEARCHED = 5
+"""With more categories than this, the search for Stasny's modes takes too long."""
 _MOST_TERMS = 3e7
 """Stasny's sum takes about this many steps over all areas, at most, if it is to be used."""
 
@@ -89,7 +91,8 @@ class DirichletForm(Form):
         model, shapes = self.begin()
 
         def logp(counts: Any, shapes: Any) -> Any:
-            return op.differenced(self.kernel, shapes.ravel(), counts, precise)
+            as_op = op.twinned if self.by else op.differenced
+            return as_op(self.kernel, shapes.ravel(), counts, precise)
 
         def random(sampled: np.ndarray, shapes: np.ndarray, rng: Any) -> np.ndarray:
             return self.draw_counts(sampled, np.ravel(shapes), rng)[0]
@@ -177,7 +180,7 @@ class DirichletForm(Form):
     def _fitting(self) -> Fitting:
         seen = self.table[:, :-1].sum(axis=0) + 0.5
         rate = seen.sum() / (seen.sum() + self.table[:, -1].sum() + 0.5)
-        few = self.size * (1 + 2 * len(self.by)) <= _MOST_METROPOLIS_SIZE
+        few = self.size <= _MOST_METROPOLIS_SIZE
         return Fitting(
             sampler="metropolis" if few and self.summable else "nuts",
             collapses=self.summable,
@@ -238,5 +241,6 @@ class StasnyForm(DirichletForm):
         return super().notes(posterior) + [large] * (not self.summable)
 
     def _fitting(self) -> Fitting:
-        nuts = {"target_accept": 0.95}
-        return replace(super()._fitting(), multimodal=True, nuts_collapses=False, nuts=nuts)
+        nuts = {"tune": 400} if self.summable else {"target_accept": 0.95}
+        how = replace(super()._fitting(), multimodal=True, nuts=nuts)
+        return how if self.size <= _MOST_SEARCHED else replace(how, sampler="nuts")
