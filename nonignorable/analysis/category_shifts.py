@@ -1,5 +1,6 @@
 """`sensitivity` and `tipping_points` for an outcome with several categories."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -90,14 +91,27 @@ class Varied:
                 "tipping point. Ask about an end of the scale, or fit without ordered=True."
             )
         way = -1 if self.ordered and steps.min() < 0 else 1
-        tails, rows = [(1 + prob) / 2, (1 - prob) / 2], []
-        for shift in way * _GRID:
-            draws = self.at(shift)
-            rows.append([draws.mean(axis=0), *np.quantile(draws, tails, axis=0)])
-        curves = [*np.swapaxes(rows, 0, 1), self.plug_in(way * _GRID)]
-        middle, *ends, own = (way * _crossing(curve - threshold) for curve in curves)
-        columns = {"estimate": curves[0][len(_STEPS)], "shift": middle}
-        columns |= {"lower": np.minimum(*ends), "upper": np.maximum(*ends), "plug_in": own}
+        # A quantile's curve has kinks and each draw's has none, so the draws are interpolated.
+        before = self.at(way * _GRID[0]) - threshold
+        means, crossings = [before.mean(axis=0)], np.where(before >= 0, -np.inf, np.inf)
+        slope, earlier = 0 * before, -np.inf
+        for low, high in pairwise(_GRID):
+            after = self.at(way * high) - threshold
+            new = (crossings == np.inf) & (after > 0)
+            last, slope = slope, (after - before) / (high - low)
+            step, bend = -before[new] / slope[new], (1 - last[new] / slope[new]) / (high - earlier)
+            step += bend * step * (high - low - step)  # From a line to a parabola.
+            crossings[new], earlier = low + step.clip(0, high - low), low
+            means.append((before := after).mean(axis=0))
+        tails = [(1 - prob) / 2, (1 + prob) / 2]
+        lower, upper = np.quantile(way * crossings, tails, axis=0, method="nearest")
+        columns = {
+            "estimate": means[len(_STEPS)] + threshold,
+            "shift": way * _crossing(np.array(means)),
+            "lower": lower,
+            "upper": upper,
+            "plug_in": way * _crossing(self.plug_in(way * _GRID) - threshold),
+        }
         return pd.DataFrame(columns, self.fit.data.areas)
 
 
