@@ -1,6 +1,6 @@
 """Several categories: accuracy on California's schools, Slovenia's plebiscite, and speed.
 
-    NONIGNORABLE_DATA=folder python benchmarks/categories.py schools slovenia speed stasny
+    NONIGNORABLE_DATA=folder python benchmarks/categories.py schools uneven slovenia speed
 
 `schools` keeps its results in build/categories, and goes on where it left off.
 """
@@ -21,6 +21,7 @@ import nonignorable as ni
 from nonignorable.models import Ignorable, Shift
 
 CLASSES = ["lowest", "low", "high", "highest"]
+TIMED = ["ignorable", "shift", "multilevel", "stasny"]
 RESPONSE = np.array([0.3, 0.5, 0.7, 0.9])
 
 
@@ -102,12 +103,16 @@ def plain_pymc(name, answers, sampled):
     def zero_sum(label, sd, *shape):
         return sd * np.sqrt(0.5) * pm.ZeroSumNormal(label, shape=(*shape, size))
 
+    if name == "stasny":  # Its declaration is already plain.
+        model = ni.models.Stasny().build(synthetic())
+        return model, [each.name for each in model.free_RVs if each.ndim < 2] + ["p"]
     with pm.Model() as model:
         priors = ni.models.get(name)().priors
         own = {
             key: priors[key].variable(key)
             for key in priors
-            if key not in ("intercept", "coefficients", "shift", "p_mean")
+            if key not in ("intercept", "shift", "p_mean")
+            and not key.endswith(("coefficients", "cluster_sd", "period_sd"))
         }
         if name == "ignorable":
             shapes = pm.Dirichlet("p_mean", np.ones(size)) * own["p_concentration"]
@@ -116,7 +121,9 @@ def plain_pymc(name, answers, sampled):
             rate = pm.Beta("rate", mean * total, (1 - mean) * total, shape=areas)
         else:
             odds = zero_sum("intercept", priors["intercept"].parameters["sigma"])
-            odds = odds + zero_sum("effect", own["area_sd"], areas)
+            share = pm.Dirichlet("area_variance_share", np.full(size, 2))
+            sds = own["area_sd"] * pm.math.sqrt(size / 2 * share)
+            odds = odds + sds * pm.Normal("effect", shape=(areas, size))
             shift = zero_sum("shift", 1.0) + zero_sum("deviation", own["deviation_sd"], areas)
             raw = pm.Normal("raw", shape=areas)
             rate = pm.math.sigmoid(own["response_intercept"] + own["response_sd"] * raw)
@@ -137,21 +144,38 @@ def synthetic():
     return ni.Counts(frame, categories=labels)
 
 
-def stasny(_):
-    """The slowest of the models, on that table."""
-    started = time.process_time()
-    print(repr(ni.fit("stasny", synthetic(), seed=1).diagnostics))
-    print(f"{time.process_time() - started:.0f} CPU s")
+def uneven(given):
+    """Coverage by category when the shares are Dirichlet, so that rare ones' log odds vary most."""
+    labels, covered = list("abcde"), []
+    for seed in range(given.samples):
+        rng = np.random.default_rng(seed)
+        sampled = np.round(np.exp(rng.uniform(np.log(50), np.log(3000), 51))).astype(int)
+        truth = rng.dirichlet([20, 16, 8, 4, 2], 51)
+        frame = pd.DataFrame(rng.multinomial(sampled, truth), columns=labels)
+        counts = ni.Counts(frame.assign(area=range(51), sampled=sampled), categories=labels)
+        rows = ni.fit("shift", counts, seed=seed).summary().assign(truth=truth.ravel())
+        covered.append(rows.eval("lower <= truth <= upper").groupby("category").mean())
+    print(pd.DataFrame(covered).agg(["mean", "sem"]).round(3))
 
 
-def speed(_):
+def as_records(counts):
+    """A row for each person in a table."""
+    cells = np.column_stack([counts.answers, counts.sampled - counts.answers.sum(axis=1)])
+    areas, answers = (index.ravel().repeat(cells.ravel()) for index in np.indices(cells.shape))
+    frame = {"area": areas, "outcome": np.array([*counts.categories, None])[answers]}
+    return ni.Units(frame, categories=list(counts.categories))
+
+
+def speed(given):
     """Least ESS for each CPU second: our whole fit, against the peer's sampling."""
     counts = synthetic()
     answers, sampled = counts.answers, counts.sampled
-    for name in ("ignorable", "shift"):
-        ni.fit(name, counts, seed=0)  # Compiles.
+    for name in given.models:
+        data = as_records(counts) if name == "multilevel" else counts
+        # This compiles. A small table will do for Stasny, which is slow.
+        ni.fit(name, slovenia_counts() if name == "stasny" else data, seed=0)
         started = time.process_time()
-        fit = ni.fit(name, counts, seed=1)
+        fit = ni.fit(name, data, seed=1)
         ours, (declared, names) = time.process_time() - started, plain_pymc(name, answers, sampled)
         compiled, started = nutpie.compile_pymc_model(declared), time.process_time()
         trace = nutpie.sample(compiled, chains=4, seed=1, progress_bar=False, save_warmup=False)
@@ -165,13 +189,15 @@ def speed(_):
         print(
             f"{least[1]:.0f} in {theirs:.1f} s: {least[0] / ours / (least[1] / theirs):.1f} times"
         )
+        print(f"  PyMC had {int(trace['sample_stats']['diverging'].sum())} divergences")
         print(f"  The {gap.size} shares differ by at most {gap.max():.1f} Monte Carlo errors")
 
 
 def main():
-    parts = {part.__name__: part for part in (schools, slovenia, speed, stasny)}
+    parts = {part.__name__: part for part in (schools, uneven, slovenia, speed)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=parts)
+    parser.add_argument("--models", nargs="+", choices=TIMED, default=TIMED)
     parser.add_argument("--samples", type=int, default=30)
     parser.add_argument("--folder", type=Path, default=Path("build/categories"))
     given = parser.parse_args()

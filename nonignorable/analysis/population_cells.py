@@ -12,6 +12,7 @@ from nonignorable.analysis.domains import Domains, places, same_rows
 from nonignorable.common.errors import DataError, DataWarning, listing, warn
 from nonignorable.data.columns import folded
 from nonignorable.models.base import Values
+from nonignorable.models.parts.categories import spread
 from nonignorable.models.parts.categories.predictor import draw_zero_sum
 from nonignorable.models.parts.predictor import Predictor, sd_name
 from nonignorable.models.parts.spatial import Field
@@ -105,6 +106,9 @@ class PopulationCells:
                 return
             if draws[name].ndim == 2:
                 new = rng.normal(mean, sd, (len(sd), more))
+            elif name == "area_effect":
+                variances = spread.variances(draws, draws[name].shape[2])[:, None]
+                new = spread.centred_normals(variances, rng, (len(sd), more))
             else:
                 new = mean + draw_zero_sum(
                     sd[..., None], (len(sd), more, draws[name].shape[2]), rng

@@ -14,12 +14,12 @@ from nonignorable.numerics.special import inner, kernel
 
 
 @inner
-def _value(odds: Any, counts: Any, start: Any, effect: Any, precision: float, shares: Any) -> float:
+def _value(odds: Any, counts: Any, start: Any, effect: Any, precision: Any, shares: Any) -> float:
     """The log of the integrand, with `odds` taken at the effect `start`. Fills in the shares."""
     rows, size = odds.shape
     value = 0.0
     for k in range(size):
-        value -= precision * effect[k] ** 2 / 2
+        value -= precision[k] * effect[k] ** 2 / 2
     for row in range(rows):
         total, trials = 0.0, 0.0
         for k in range(size):
@@ -34,16 +34,16 @@ def _value(odds: Any, counts: Any, start: Any, effect: Any, precision: float, sh
 
 
 @inner
-def _factor(shares: Any, trials: Any, precision: float, root: Any) -> None:
+def _factor(shares: Any, trials: Any, precision: Any, root: Any) -> None:
     """Fill in the lower Cholesky factor of the curvature."""
     for i in range(len(root)):
         for j in range(i + 1):
-            value = precision * (i == j)
+            value = precision[i] * (i == j)
             for row in range(len(shares)):
                 value += trials[row] * shares[row, i] * ((i == j) - shares[row, j])
             for k in range(j):
                 value -= root[i, k] * root[j, k]
-            root[i, j] = math.sqrt(max(value, precision)) if i == j else value / root[j, j]
+            root[i, j] = math.sqrt(max(value, precision[i])) if i == j else value / root[j, j]
 
 
 @inner
@@ -92,11 +92,11 @@ def _second_order(shares: Any, trials: Any, root: Any, white: Any, third: Any) -
 
 
 @kernel
-def log_marginal(odds: Any, effects: Any, sds: Any, counts: Any, bounds: Any) -> np.ndarray:
+def log_marginal(odds: Any, effects: Any, variances: Any, counts: Any, bounds: Any) -> np.ndarray:
     """By draw and area, without multinomial coefficients.
 
-    `odds` are by draw, row and category, and include the areas' `effects`, whose differences
-    between categories have the sds `sds`. An area's rows lie between two `bounds`.
+    `odds` are by draw, row and category, and include the areas' `effects`, whose `variances` are by
+    draw and category. An area's rows lie between two `bounds`.
     """
     size, result = counts.shape[1], np.empty((len(odds), len(bounds) - 1))
     all_shares, all_trials = np.empty(counts.shape), counts.sum(axis=1)
@@ -107,7 +107,7 @@ def log_marginal(odds: Any, effects: Any, sds: Any, counts: Any, bounds: Any) ->
     )
     effect, step = np.empty(size), np.empty(size)
     for draw in range(len(odds)):
-        precision = 2 / max(sds[draw], 1e-8) ** 2
+        precision = 1 / np.maximum(variances[draw], 1e-16)
         for area in range(len(bounds) - 1):
             rows, start = slice(bounds[area], bounds[area + 1]), effects[draw, area]
             own, seen, shares, n = (
@@ -122,7 +122,7 @@ def log_marginal(odds: Any, effects: Any, sds: Any, counts: Any, bounds: Any) ->
                 value = _value(own, seen, start, effect, precision, shares)
                 _factor(shares, n, precision, root)
                 for k in range(size):
-                    step[k] = -precision * effect[k]
+                    step[k] = -precision[k] * effect[k]
                     for row in range(len(n)):
                         step[k] += seen[row, k] - n[row] * shares[row, k]
                 gain, reach = _forward(root, step) / 2, 1.0
@@ -136,6 +136,6 @@ def log_marginal(odds: Any, effects: Any, sds: Any, counts: Any, bounds: Any) ->
                 for k in range(size):
                     effect[k] += step[k] / reach
             for k in range(size):
-                value += math.log(math.sqrt(precision) / root[k, k])
+                value += math.log(math.sqrt(precision[k]) / root[k, k])
             result[draw, area] = value + gain + _second_order(shares, n, root, white, third)
     return result

@@ -71,15 +71,51 @@ def test_the_ignorable_likelihood_is_scipys():
     assert found == pytest.approx(answers + stats.betabinom.logpmf(responded, rows.sum(1), 5, 2))
 
 
-@pytest.mark.parametrize(("seen", "sd"), [([20, 11, 4], 0.5), ([3, 0, 1], 1.0), ([0, 0, 9], 1.0)])
-def test_an_areas_effect_is_integrated_out_as_a_grid_would(seen, sd):
+@pytest.mark.parametrize(
+    ("seen", "variances"),
+    [
+        ([20, 11, 4], [0.125] * 3),
+        ([3, 0, 1], [0.5] * 3),
+        ([0, 0, 9], [0.5] * 3),
+        ([20, 11, 4], [0.02, 0.1, 0.9]),
+    ],
+)
+def test_an_areas_effect_is_integrated_out_as_a_grid_would(seen, variances):
     odds, line = np.array([0.5, 0, -0.5]), np.linspace(-7, 7, 141)
     basis = np.array([[1, -1, 0], [1, 1, -2]]) / np.sqrt([[2], [6]])
     z = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
-    logs = np.log(softmax(odds + sd / np.sqrt(2) * z @ basis, axis=1)) @ seen
+    root = np.linalg.cholesky(basis * variances @ basis.T)
+    logs = np.log(softmax(odds + z @ root.T @ basis, axis=1)) @ seen
     exact = logsumexp(logs + stats.norm.logpdf(z).sum(axis=1), b=0.01)
-    given = odds[None, None], np.zeros((1, 1, 3)), np.array([sd]), np.array([seen], dtype=float)
+    given = (
+        odds[None, None],
+        np.zeros((1, 1, 3)),
+        np.array([variances]),
+        np.array([seen], dtype=float),
+    )
     assert log_marginal(*given, np.array([0, 1])).item() == pytest.approx(exact, abs=0.005)
+
+
+def test_the_area_effects_are_normals_less_their_mean():
+    values = {"area_sd": 0.7, "area_variance_share": np.array([0.1, 0.3, 0.6])}
+    declared, centring = Shift().build(counts()), np.eye(3) - 1 / 3
+    effects = np.random.default_rng(1).normal(size=(8, 3)) @ centring
+    covariance = centring * (0.49 * 1.5 * values["area_variance_share"]) @ centring
+    exact = stats.multivariate_normal(cov=covariance, allow_singular=True).logpdf(effects)
+    found = pm.logp(pm.do(declared, values)["area_effect"], effects).eval(mode="FAST_COMPILE")
+    assert found == pytest.approx(exact)
+
+
+@pytest.mark.parametrize("size", [2, 3, 5])
+def test_stasnys_slopes_are_those_of_brute_force(size):
+    rng = np.random.default_rng(size)
+    rows, shapes = rng.integers(0, 4, (4, size + 1)), np.exp(rng.normal(0, 2, 3 * size))
+    found = dirichlet.stasny_sloped(shapes[None], rows.astype(float))[0]
+    for row, (value, *slopes) in zip(rows, found, strict=True):
+        assert value == pytest.approx(enumerated(row, *shapes.reshape(3, -1)))
+        step = 1e-5 * shapes * rng.normal(size=3 * size)
+        up, down = (enumerated(row, *(shapes + s).reshape(3, -1)) for s in (step, -step))
+        assert step @ slopes == pytest.approx((up - down) / 2, abs=1e-10)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -156,7 +192,8 @@ def test_the_shifts_are_those_of_a_plain_pymc_model():
         names = "area_sd", "deviation_sd", "response_intercept", "response_sd"
         area_sd, deviation_sd, middle, sd = (model.priors[name].variable(name) for name in names)
         odds = zero_sum("a", model.priors["intercept"].parameters["sigma"])
-        odds += zero_sum("u", area_sd, 8)
+        share = pm.Dirichlet("share", [2, 2, 2])
+        odds += area_sd * pm.math.sqrt(1.5 * share) * pm.Normal("u", shape=(8, 3))
         others = odds + zero_sum("s", 1) + zero_sum("v", deviation_sd, 8)
         first, later = (pm.math.softmax(v, axis=1) for v in (odds, others))
         rate = pm.math.sigmoid(middle + sd * pm.Normal("r", shape=8))
@@ -166,7 +203,10 @@ def test_the_shifts_are_those_of_a_plain_pymc_model():
         pm.Multinomial("late", late.sum(axis=1), later, observed=late)
         pm.Normal("known", (sampled / sampled.sum() @ p)[:2], 0.02, observed=known)
         plain = pm.sample(chains=4, random_seed=1, target_accept=0.95, progressbar=False)
-    assert_alike(posterior(model, data), plain["posterior"]["p"])
+    ours = ni.fit(model, data, seed=2)
+    assert ours.diagnostics.ok
+    assert_alike(ours.idata["posterior"]["p"], plain["posterior"]["p"])
+    assert_alike(ours.idata["posterior"]["area_variance_share"], plain["posterior"]["share"])
 
 
 @pytest.mark.parametrize("name", ["expansion", "repeated", "heterogeneous-selection"])

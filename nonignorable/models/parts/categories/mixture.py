@@ -10,6 +10,7 @@ import xarray as xr
 
 from nonignorable.common.threads import each, pieces
 from nonignorable.models.base import Values
+from nonignorable.models.parts.categories import spread
 from nonignorable.models.parts.categories.predictor import CategoryPredictor, Rough
 from nonignorable.models.parts.categories.shift import Evidence, Move
 from nonignorable.models.parts.categories.totals import Totals
@@ -88,7 +89,8 @@ class CategoryMixture:
 
         def work(part: slice) -> np.ndarray:
             values = some(draws, part)
-            given = self.outcome.log_odds(values), values["area_effect"], values["area_sd"]
+            variances = spread.variances(values, counts.shape[1])
+            given = self.outcome.log_odds(values), values["area_effect"], variances
             return log_marginal(*(np.array(v, order="C") for v in given), counts, bounds)
 
         work(slice(0))  # Any compiling happens here, where Ctrl-C can stop it.

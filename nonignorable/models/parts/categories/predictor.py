@@ -21,6 +21,7 @@ from scipy.special import log_expit, roots_genlaguerre
 from nonignorable.models.base import Values, coordinate
 from nonignorable.models.coordinates import attach
 from nonignorable.models.parts.anchored import Effect, Pilot, anchor
+from nonignorable.models.parts.categories import spread
 from nonignorable.models.parts.predictor import Predictor, sd_name
 from nonignorable.models.priors import Prior
 
@@ -96,7 +97,7 @@ class CategoryPredictor(Predictor):
         return super().coords() | {"category": coordinate(self.categories)}
 
     def dims(self) -> dict[str, str]:
-        return super().dims() | {"intercept": "category", "shift": "category"}
+        return super().dims() | dict.fromkeys(["intercept", "shift", spread.SHARE], "category")
 
     def _rows(self) -> str:
         return self.rows
@@ -167,14 +168,16 @@ class CategoryPredictor(Predictor):
         """
         model, pilot, width = pm.modelcontext(None), rough.pilot, len(self.categories) - 1
         model.add_coords({dim: v for dim, v in self.coords().items() if dim not in model.coords})
-        stand_ins = {}
+        stand_ins, basis = {}, pytensor.shared(rough.basis)
+
+        def stand_in(name: str, sd: Any) -> Any:
+            stand_ins[name] = pm.Normal.dist(0.0, sd, size=(pytensor.shared(np.int64(0)),))
+            stand_ins[name].name = name
+            return stand_ins[name]
 
         def zero_sum(name: str, sd: Any, *dims: str) -> Any:
             pm.ZeroSumNormal(name, sd * HALF, dims=(*dims, "category"))
-            unknown_length = pytensor.shared(np.int64(0))
-            stand_ins[name] = pm.Normal.dist(0.0, sd * HALF, size=(unknown_length,))
-            stand_ins[name].name = name
-            return stand_ins[name]
+            return stand_in(name, sd * HALF)
 
         columns = {"intercept": np.ones((len(self.matrix), 1))}
         columns |= {"coefficients": self.matrix} if self.names else {}
@@ -189,13 +192,17 @@ class CategoryPredictor(Predictor):
             codes, size = (own.codes[:, None] * width + np.arange(width)).ravel(), len(start)
             by_row = pilot.pull - pilot.precision * (pilot.odds - start[codes]), pilot.precision
             alone = tuple(np.bincount(codes, values, size) for values in by_row)
-            effects.append(Effect(zero_sum(self.effect(group), sd, group), codes, size, alone))
+            if group == "area":
+                sds = pt.sqrt(spread.declare(width + 1) @ basis**2)
+                variable = stand_in("area_effect", sds[pytensor.shared(np.arange(size) % width)])
+            else:
+                variable = zero_sum(self.effect(group), sd, group)
+            effects.append(Effect(variable, codes, size, alone))
         if "cluster" in self.groups:
             pm.ZeroSumNormal("other_clusters", HALF, dims=("area", "category"))
         flat = anchor(fixed, effects, pilot)
 
         def place(copy: pm.Model, standard: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
-            basis = pytensor.shared(rough.basis)
             values, log_jacobian = flat(copy, {name: z.ravel() for name, z in standard.items()})
             real = {v: (copy[name] @ basis).ravel() for name, v in stand_ins.items()}
             *placed, log_jacobian = graph_replace(
@@ -222,12 +229,14 @@ class CategoryPredictor(Predictor):
 
     def draw(self, values: Values, rng: np.random.Generator) -> dict[str, np.ndarray]:
         draws, size = len(values["intercept"]), len(self.categories)
-        drawn = {
-            self.effect(group): draw_zero_sum(
-                values[sd_name(group)][:, None, None], (draws, len(own.labels), size), rng
-            )
-            for group, own in self.groups.items()
-        }
+        drawn = dict(spread.draw_shares(draws, size, rng))
+        for group, own in self.groups.items():
+            shape, sd = (draws, len(own.labels)), values[sd_name(group)][:, None, None]
+            if group == "area":
+                variances = spread.variances({**values, **drawn}, size)[:, None]
+                drawn["area_effect"] = spread.centred_normals(variances, rng, shape)
+            else:
+                drawn[self.effect(group)] = draw_zero_sum(sd, (*shape, size), rng)
         if "cluster" in self.groups:
             drawn["other_clusters"] = draw_zero_sum(1, drawn["area_effect"].shape, rng)
         return drawn
