@@ -109,7 +109,7 @@ def _by_area(problem: Problem) -> np.ndarray:
 
 def _blocks(draws: np.ndarray) -> list[tuple[int, slice]]:
     """Runs of each chain's draws, to be changed in place, since a large map's fill the memory."""
-    return list(product(range(len(draws)), pieces(*draws.shape[1:], 12_000)))
+    return list(product(range(len(draws)), pieces(draws.shape[1], draws.shape[2], 12_000)))
 
 
 def restore(problem: Problem, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:

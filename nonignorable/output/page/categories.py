@@ -163,7 +163,8 @@ def render(found: Found, title: str, boundaries: Boundaries | None) -> str:
         "models": partial(plots.models, found.fits, "p", prob=prob, **asked),
     }
     if found.check is not None:
-        first = lead.data.categories[contrast(lead.data.categories, **asked).argmax()]
+        labels = found.plan.data.categories
+        first = labels[contrast(labels, **asked).argmax()]
         wanted["check"] = partial(plots.predictive_check, found.check, f"direct {first}")
     if boundaries is not None:
         wanted["map"] = partial(plots.map, lead, boundaries, show="leader", prob=prob)
