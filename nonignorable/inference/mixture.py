@@ -23,9 +23,12 @@ def _pairs(size: int) -> tuple[np.ndarray, ...]:
 
 def _products(points: np.ndarray) -> np.ndarray:
     """1, each coordinate and each product of two, in rows: a squared distance is linear in them."""
-    padded = np.vstack([np.ones(len(points)), points.T])
-    rows, columns = _pairs(points.shape[1])
-    return padded[rows] * padded[columns]
+    size = points.shape[1]
+    found, end = np.empty((len(_pairs(size)[0]), len(points))), size + 1
+    found[0], found[1:end] = 1, points.T
+    for at in range(1, size + 1):
+        np.multiply(found[at], found[at : size + 1], out=found[end : (end := end + size + 1 - at)])
+    return found
 
 
 @dataclass(frozen=True)
