@@ -77,11 +77,11 @@ def favoured_districts(seed):
     return _sample(table, records, cluster="district")
 
 
-def by_meals(seed, outcome_effect=0.0):
-    """A fifth of each county's schools, and at least 2. Poorer schools respond less often."""
+def by_meals(seed, outcome_effect=0.0, one_in=5):
+    """A share of each county's schools, and at least 2. Poorer schools respond less often."""
     rng, table = np.random.default_rng(seed), schools("high")
     size = table.groupby("county")["y"].transform("size")
-    wanted = np.maximum(np.round(size / 5), 2)
+    wanted = np.maximum(np.round(size / one_in), 2)
     order = pd.Series(rng.random(len(table))).groupby(table["county"]).rank()
     records = table.assign(weight=size / wanted, stratum=table["county"])[order <= wanted]
     log_odds = 0.5 - 1.5 * records["meals_z"] + outcome_effect * (records["y"] - 0.5)
@@ -95,6 +95,7 @@ DESIGNS = {
     "districts_high": lambda seed: districts(seed, "high"),
     "districts_favoured": favoured_districts,
     "meals": by_meals,
+    "meals_everyone": lambda seed: by_meals(seed, one_in=1),
     "meals_and_outcome": lambda seed: by_meals(seed, outcome_effect=1.0),
 }
 
