@@ -19,7 +19,7 @@ from nonignorable.data.columns import (
 )
 from nonignorable.data.doubts import PLACEHOLDER, code_note
 from nonignorable.data.table import as_table
-from nonignorable.data.totals import named_totals
+from nonignorable.data.totals import estimates_without_totals
 
 ERRORS = (("se",), ("variance",), ("moe",), ("lower", "upper"))
 """The ways to state a sampling error, in the order in which columns are looked for."""
@@ -67,7 +67,8 @@ class Estimates(AreaTable):
     missing
         Codes that stand for a gap, by column, as in ``{"income": [-9]}``.
     keep_total
-        Treat every row as an area, even one that is labelled as a total.
+        Treat every row as an area, even one that is labelled as a total or whose population or
+        sample size is the sum of others'.
 
     Attributes
     ----------
@@ -117,12 +118,9 @@ class Estimates(AreaTable):
         said: list[str] = []
         if _WEIGHTED_DIRECT.issubset(frame.columns) and not any(named.values()):
             table.frame, more, said = _from_weighted_direct(frame, more)
-        rows, roles = self._open(table, area, None, missing, estimate=estimate, **errors, **more)
-        if not keep_total:
-            problem = (
-                "looks like a total. Remove the row or, if it is an area, pass keep_total=True"
-            )
-            rows.refuse(named_totals(rows), rows.area[0], problem)
+            keep_total = True  # Its rows are the records' areas.
+        drop = None if keep_total else estimates_without_totals
+        rows, roles = self._open(table, area, drop, missing, estimate=estimate, **errors, **more)
         self.index = self._row_index(rows, "Keep one row for each area")
 
         given = {role: read_only(values) for role, values in _numbers(rows, roles, said).items()}

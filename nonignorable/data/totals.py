@@ -22,6 +22,7 @@ _TOTAL = r"\b(?:sub-?)?totals?\b"
 _SUM_WORD = r"\b(?:all|overall|sum|both|national|(?:ins)?gesamt|summe|ensemble|totaa?le?)\b"
 _SUM_WORD += f"|{_BLANK}"
 _ONLY_TOTAL = r"^\s*(?:grand |sub-?)?total:?\s*$"
+_EVERYWHERE = r"^\s*(?:all(?: \w+s)?|overall|national|nationwide|statewide|(?:ins)?gesamt)\s*$"
 _KEEP = " If it is an area, pass keep_total=True."
 _MOST_KEYS = 7
 _MOST_GROUPS = 500
@@ -203,6 +204,22 @@ def table_without_totals(rows: Rows, counted: list[str], period: str | None = No
         _refuse(rows, table.called[key] & ~exact, key)
     _refuse(rows, rounded & ~exact, keys[0], "is only within rounding of the sum of")
     return _dropping(rows, keys, exact, doubtful | table.large_and_named())
+
+
+def estimates_without_totals(rows: Rows, roles: Mapping[str, str]) -> Kept:
+    """Drop rows whose population or sample size totals others'. Estimates need not add up."""
+    given = [roles[role] for role in ("population", "sample_size") if role in roles]
+    columns = (np.round(_numbers(rows.frame[name])) for name in given)
+    sizes = [column for column in columns if ((column >= 0) & (column < 2**40)).all()]
+    called = named_totals(rows)
+    exact = called & False
+    doubtful = np.all([_labelled(rows, key, _EVERYWHERE) for key in rows.area], axis=0)
+    if sizes:
+        found = find_totals(np.column_stack(sizes).astype(np.int64), called | doubtful, exact)
+        exact, doubtful = found.exact, doubtful | found.rounded | found.doubtful
+    problem = "looks like a total. Remove the row or, if it is an area, pass keep_total=True"
+    rows.refuse(called & ~exact, rows.area[0], problem)
+    return _dropping(rows, rows.area, exact, doubtful & ~doubtful.all())
 
 
 def _in_whole_numbers(rows: Rows, count: str) -> Rows:

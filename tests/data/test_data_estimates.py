@@ -89,3 +89,32 @@ def test_direct_intervals_are_students_if_the_sample_sizes_are_known():
         np.testing.assert_allclose(
             (found["upper"] - found["estimate"]) / SE[:2], quantiles, atol=1e-3
         )
+
+
+PARTS = {"area": list("abc"), "estimate": [0.2, 0.3, 0.25], "se": 0.03, "N": [1003, 2104, 3004]}
+
+
+def with_total(label, size):
+    first = {"area": [label], "estimate": 0.26, "se": 0.02, "N": size}
+    return pd.concat([pd.DataFrame(first), pd.DataFrame(PARTS)], ignore_index=True)
+
+
+@pytest.mark.parametrize("role", ["population", "sample_size"])
+@pytest.mark.parametrize("label", ["United States", "Total"])
+def test_a_row_whose_size_totals_the_others_is_dropped(label, role):
+    with pytest.warns(ni.DataWarning, match=f"{label}.*dropped"):
+        table = ni.Estimates(with_total(label, 6111), **{role: "N"})
+    assert list(table.areas) == PARTS["area"] and list(table.estimate) == PARTS["estimate"]
+    assert len(ni.Estimates(with_total(label, 6111), keep_total=True, **{role: "N"})) == 4
+
+
+@pytest.mark.parametrize(
+    "label, size, roles", [("Wales", 6110, {"population": "N"}), ("All counties", 6111, {})]
+)
+def test_a_row_that_may_total_the_others_is_said(label, size, roles):
+    with pytest.warns(ni.DataWarning, match=f"{label}.*may be a total"):
+        assert len(ni.Estimates(with_total(label, size), **roles)) == 4
+
+
+def test_an_area_that_is_merely_the_largest_is_kept_in_silence():
+    assert not ni.Estimates(with_total("Wales", 5200), population="N").notes

@@ -280,3 +280,32 @@ def test_zero_weights_in_a_file(read):
     assert (row["estimate"], row["se"]) == pytest.approx((0.625, 0.3248), abs=5e-5)
     with pytest.warns(ni.DataWarning, match="2 records have a weight of zero"):
         assert triple(units) == (4, 4, 3)
+
+
+@pytest.mark.parametrize(
+    "row",
+    ["(1),(2),(3),(4)", "[1],[2],[3],[4]", "1,2,3,4", "#adm1+name,#affected,#reached,#inneed"],
+)
+def test_a_row_that_numbers_or_tags_the_columns(read, row):
+    text = f"area,positive,responded,sampled / {row} / a,20,80,100 / b,25,95,120 / c,22,90,110"
+    counts, said = read(ni.Counts, text)
+    assert list(counts.areas) == ["a", "b", "c"] and triple(counts) == (330, 265, 67)
+    assert "more of the header" in said
+
+
+def test_a_first_area_that_happens_to_count_upwards_is_kept(read):
+    counts, said = read(ni.Counts, "area,positive,responded,sampled / 1,2,3,4 / 2,5,9,10 / 3,1,7,9")
+    assert triple(counts) == (23, 19, 8) and not said
+
+
+@pytest.mark.parametrize("footer", ["(3 rows),", "(3 rows affected),"])
+def test_a_database_s_count_of_rows_is_no_area(read, footer):
+    units, said = read(ni.Units, f"area,outcome / a,1 / a,0 / b,1 / {footer}")
+    assert list(units.areas) == ["a", "b"] and triple(units) == (3, 3, 2)
+    assert "footnotes" in said
+
+
+def test_a_comma_in_dollars_sets_off_thousands(tmp_path):
+    file = text_file(tmp_path, 'area,estimate,se / a,"$52,000",$900 / b,"$41,000",$800')
+    table, said = saying(ni.read_estimates, file)
+    assert list(table.estimate) == [52000, 41000] and "as 52000" in said

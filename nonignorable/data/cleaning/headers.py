@@ -23,7 +23,8 @@ _AREA_HEADING = re.compile(
     r"area|region|county|state|district|province|municipality|place|location|text|id|code"
     r"|.*\b(residence|live)\b.*"
 )
-_REMARK = re.compile(r"(data )?(sources?|notes?|footnotes?) ?:|-{3,}$")
+_REMARK = re.compile(r"(data )?(sources?|notes?|footnotes?) ?:|-{3,}$|\([\d,]+ rows?\b")
+_HASHTAG = re.compile(r"#[a-z]\w*( ?\+\w+)*")
 _OPTIONAL_UNITS = ("(n)", "n", "#")
 
 
@@ -35,7 +36,7 @@ def skip_header_rows(table: Table, wanted: Wanted) -> None:
     present = wanted.spelled_as(frame)
     first = [_word(frame[name].iloc[0]) for name in present.values]
     numbers = any(_NUMBER.fullmatch(cell) and not cell.startswith("(") for cell in first)
-    if len(frame) < 2 or (numbers and not absent):
+    if len(frame) < 2 or (numbers and not absent and not _marks_columns(frame, 0)):
         return
     names = frame.columns if absent else [*present.names, *frame.columns[:_MOST_COLUMNS]]
     top = {name: [*map(_word, frame[name].iloc[:_LOOK_AHEAD])] for name in dict.fromkeys(names)}
@@ -57,7 +58,7 @@ def skip_header_rows(table: Table, wanted: Wanted) -> None:
             for cells in top.values()
         ):
             count = at + 1
-    while count < most and _describes(frame, top, count, present):
+    while count < most and (_marks_columns(frame, count) or _describes(frame, top, count, present)):
         count += 1
     if count:
         rows = Rows(frame, ())
@@ -87,6 +88,8 @@ def skip_footnotes(table: Table, wanted: Wanted) -> None:
         cells = [str(cell) for cell in frame.iloc[end, :6] if _word(cell)]
         table.notes.append(f"Skipped {span} as footnotes: {shortened(cells)!r}.")
         table.frame = frame.iloc[:end]
+        table.origin.coded.clear()
+        table.exact = {name: values[:end] for name, values in table.exact.items()}
 
 
 def shortened(cells: list[str]) -> str:
@@ -97,6 +100,21 @@ def shortened(cells: list[str]) -> str:
 
 def _word(cell: Any) -> str:
     return "" if pd.api.types.is_scalar(cell) and pd.isna(cell) else folded(cell)
+
+
+def _marks_columns(frame: pd.DataFrame, at: int) -> bool:
+    """Whether a row numbers the columns, as printed tables do, or holds hashtags, as in HXL."""
+    cells = [_word(cell) for cell in frame.iloc[at, :_MOST_COLUMNS]]
+    if len(filled := [*filter(None, cells)]) > 1 and all(map(_HASHTAG.fullmatch, filled)):
+        return True
+    places = [str(place + 1) for place in range(len(cells))]
+    if len(cells) < 3 or [cell.strip("()[]").removesuffix(".0") for cell in cells] != places:
+        return False
+    # A bare 1, 2, 3 could be a record, unless it stands above words.
+    below = frame.iloc[at + 1 : _LOOK_AHEAD, :_MOST_COLUMNS].map(_word)
+    return cells[0][0] in "([" or any(
+        not any(map(_NUMBER.search, column)) and any(column) for _, column in below.items()
+    )
 
 
 def _describes(frame: pd.DataFrame, top: dict[str, list[str]], at: int, wanted: Wanted) -> bool:

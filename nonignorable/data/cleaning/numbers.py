@@ -67,7 +67,9 @@ def read_numbers(
         mark, guess = decimal or column.own_mark(), None
         if mark is None:
             written = column.word(column.either)[-4]
-            mark = _outside_mark(written, shown, table.separator, whole and name in wanted.counts)
+            # Dollars and pounds have three decimals now and then, but not after a comma.
+            thousands = (whole and name in wanted.counts) or (column.money and written == ",")
+            mark = _outside_mark(written, shown, table.separator, thousands)
             if mark is None and name in wanted.names:
                 cell = column.word(column.either)
                 problem = f"could be {cell.replace(written, '')} or {cell.replace(written, '.')}"

@@ -92,6 +92,8 @@ class Numerals:
     ----------
     number, stray, signed
         Which distinct cells are numbers, are neither numbers nor gaps, and had a sign such as %.
+    money
+        Whether that sign is the dollar's or the pound's.
     """
 
     def __init__(self, cells: pa.Array, exact: np.ndarray | None = None, signs: bool = False):
@@ -107,7 +109,7 @@ class Numerals:
             self.words = pa.array(plain, TEXT)
         self._gap = truths(pc.is_in(pc.ascii_lower(self.words), _GAPS))
         self._sort()
-        self.signed = np.zeros_like(self._gap)
+        self.signed, self.money = np.zeros_like(self._gap), False
         if signs and self.stray.any():
             self._drop_signs()
         self.proves = {mark: self.fits[mark] & ~self.fits[OTHER_MARK[mark]] for mark in OTHER_MARK}
@@ -133,6 +135,7 @@ class Numerals:
         if "%" in strays:
             rules.append((r" ?%$", ""))
         elif money := _MONEY.search(strays):
+            self.money = money[0] in ("$", "US$", "£", "USD", "GBP")
             sign = re.escape(money[0]) if "$" in money[0] else money[0]
             rules += [(r"^\((.*)\)$", r"-\1"), (rf"^([+-]?){sign} ?| ?{sign}$", r"\1")]
         if not rules:

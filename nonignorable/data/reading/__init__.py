@@ -16,7 +16,7 @@ import pandas as pd
 from nonignorable.common.errors import DataError, DataWarning, warn
 from nonignorable.data.categories import labelled_columns
 from nonignorable.data.cleaning import clean_file
-from nonignorable.data.cleaning.headers import skip_header_rows
+from nonignorable.data.cleaning.headers import skip_footnotes, skip_header_rows
 from nonignorable.data.columns import find_column, find_roles, folded
 from nonignorable.data.counts import Counts
 from nonignorable.data.estimates import ERRORS, Estimates
@@ -25,6 +25,8 @@ from nonignorable.data.reading.encoding import check_encoding
 from nonignorable.data.reading.source import File, citing, name_of, opened
 from nonignorable.data.table import Table, Wanted
 from nonignorable.data.units import Units
+
+_WORKBOOKS = ("xlsx", "xlsb", "xls", "ods")
 
 
 @dataclass(frozen=True)
@@ -213,7 +215,7 @@ def _table(path: File, wanted: Wanted, sheet: str | None, encoding: str | None) 
     if encoding is not None:
         check_encoding(encoding)
     with opened(path, wanted, None if sheet is None else str(sheet)) as source:
-        if source.kind in ("xlsx", "xlsb", "xls", "ods"):
+        if source.kind in _WORKBOOKS:
             from nonignorable.data.reading.workbook import read_workbook
 
             table = read_workbook(source.file, source.kind, wanted, source.sheet)
@@ -231,4 +233,8 @@ def _table(path: File, wanted: Wanted, sheet: str | None, encoding: str | None) 
             table = read_package(source.file, source.kind, wanted, encoding)
     table.notes[:0] = source.notes
     skip_header_rows(table, wanted)
+    # Text and workbooks have lost their footnotes already, by their layout.
+    laid_out = source.kind in ("text", *_WORKBOOKS)
+    if not laid_out and (own := wanted.spelled_as(table.frame)).labels and own.values:
+        skip_footnotes(table, own)
     return table

@@ -24,6 +24,7 @@ MARGIN = 200
 _NUMBER = re.compile(r"[+-]?[\d.,' ]*\d([eE][+-]?\d+)?")
 _SOURCE = re.compile(r"(data )?(sources?|notes?|footnotes?|quelle|fuente|fonte) ?(:|$)", re.I)
 _MARKED = re.compile(r"[*†‡§©¹²³]|```|[-_=]{3,}$|#\s|[(\[]\w[)\]]\s|\w\)\s|[^\W\d][\w .()]*:(\s|$)")
+_ROW_COUNT = re.compile(r"\(?[\d,]+ (rows?|records?)\b[a-z() ]*\.?$", re.I)
 _INVISIBLE = str.maketrans("", "", "\ufeff\u200b\x00\x1a")
 
 
@@ -155,7 +156,8 @@ def _end_of_table(
 
     def opens_note(text: str) -> bool:
         labels_look_so = _MARKED.match(next(filter(None, grid.row(body[0]))))
-        return bool(_SOURCE.match(text) or (_MARKED.match(text) and not labels_look_so))
+        marked = _MARKED.match(text) and not labels_look_so
+        return bool(_SOURCE.match(text) or _ROW_COUNT.match(text) or marked)
 
     def is_record(position: int) -> bool:
         cells = grid.row(body[position])
