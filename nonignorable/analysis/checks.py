@@ -20,7 +20,7 @@ from nonignorable.data.estimates import Estimates
 from nonignorable.data.units import Data
 from nonignorable.inference.result import Fit
 from nonignorable.models.base import Model
-from nonignorable.models.records.unit_model import UnitModel
+from nonignorable.models.records.continuous.base import UnitModel
 from nonignorable.models.registry import as_model
 
 type Statistics = Mapping[str, Callable[[Any], float]]

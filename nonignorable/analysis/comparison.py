@@ -32,7 +32,7 @@ from nonignorable.data.units import Data, Units
 from nonignorable.inference.fitting import run
 from nonignorable.inference.result import Fit
 from nonignorable.models import traits
-from nonignorable.models.records.selection_model import SelectionModel
+from nonignorable.models.records.binned.base import SelectionModel
 
 _SMALL_DIFFERENCE = 4.0
 """Models this close predict much alike, and the standard error of their difference is too small."""

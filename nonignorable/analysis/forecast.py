@@ -13,7 +13,7 @@ from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
 from nonignorable.models.counts.repeated import Repeated
-from nonignorable.models.counts.repeated_series import Series
+from nonignorable.models.counts.workings.repeated_series import Series
 
 
 def forecast(

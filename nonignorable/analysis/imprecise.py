@@ -22,9 +22,9 @@ from nonignorable.data.units import Data
 from nonignorable.inference import empirical_bayes, newton
 from nonignorable.inference.newton import EDGE, Objective
 from nonignorable.inference.result import Fit
-from nonignorable.models.counts.beta_family import marginal, shape_rows
 from nonignorable.models.counts.stasny import Stasny
-from nonignorable.models.counts.table import cells
+from nonignorable.models.counts.workings.beta_family import marginal, shape_rows
+from nonignorable.models.counts.workings.table import cells
 
 _NEARLY_ZERO = 1e-9
 _STEP = 1e-4

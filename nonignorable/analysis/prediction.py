@@ -20,10 +20,10 @@ from nonignorable.inference.result import Fit
 from nonignorable.inference.summary import summarise
 from nonignorable.models.parts.draws import some
 from nonignorable.models.records.continuous import transform
+from nonignorable.models.records.continuous.base import UnitModel, setup_of
 from nonignorable.models.records.continuous.kernel_density import Errors
 from nonignorable.models.records.continuous.setup import flatten
 from nonignorable.models.records.multilevel import Multilevel
-from nonignorable.models.records.unit_model import UnitModel, setup_of
 
 type Cells = tuple[np.ndarray, np.ndarray]
 type Statistic = Callable[[Area, np.ndarray, Cells, Errors, np.random.Generator], np.ndarray]

@@ -28,7 +28,7 @@ from nonignorable.inference.summary import summarise
 from nonignorable.models import traits
 from nonignorable.models.counts.shift import Shift
 from nonignorable.models.estimates.fay_herriot import FayHerriot
-from nonignorable.models.estimates.scales import SCALES, usual_transform
+from nonignorable.models.estimates.workings.scales import SCALES, usual_transform
 from nonignorable.models.parts.draws import flatten
 from nonignorable.models.parts.shift import Mixture, Shifted, mixtures, moved_to, sources
 

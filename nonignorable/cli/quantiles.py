@@ -71,7 +71,7 @@ def command(
     from nonignorable.analysis.population import Population
     from nonignorable.data import access
     from nonignorable.data.reading import read_frame
-    from nonignorable.models.records.unit_model import UnitModel, setup_of
+    from nonignorable.models.records.continuous.base import UnitModel, setup_of
 
     wanted = prediction.check_probs(_items(probs) or 0.5)
     prob = prediction.interval_prob(prob, level)

@@ -20,6 +20,7 @@ ENTRY = """
     options:
       heading: ni.{name}
       toc_label: {name}
+      inherited_members: [simulate, bin_table]
 """
 
 

@@ -11,8 +11,8 @@ import xarray as xr
 from scipy.special import digamma, gammainc, gammaincinv, gammaln
 
 from nonignorable.models.base import Fitting
-from nonignorable.models.counts.beta_family import CountModel
-from nonignorable.models.counts.beta_hierarchy import central_slope
+from nonignorable.models.counts.workings.beta_family import CountModel
+from nonignorable.models.counts.workings.beta_hierarchy import central_slope
 from nonignorable.models.priors import Prior
 from nonignorable.numerics import marginals, op
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from nonignorable.models.counts.beta_family import CountModel
-from nonignorable.models.counts.dirichlet import DirichletForm
+from nonignorable.models.counts.workings.beta_family import CountModel
+from nonignorable.models.counts.workings.dirichlet import DirichletForm
 
 
 @dataclass(frozen=True)

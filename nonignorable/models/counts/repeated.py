@@ -16,8 +16,13 @@ from nonignorable.common.errors import DataError, listing, unknown
 from nonignorable.data import access
 from nonignorable.data.counts import Counts
 from nonignorable.models.base import Fitting, Model, Simulation, Values
-from nonignorable.models.counts.repeated_series import CELL, LEAST_PERIODS, Series, between_areas
-from nonignorable.models.counts.table import unused_follow_up
+from nonignorable.models.counts.workings.repeated_series import (
+    CELL,
+    LEAST_PERIODS,
+    Series,
+    between_areas,
+)
+from nonignorable.models.counts.workings.table import unused_follow_up
 from nonignorable.models.priors import Prior
 
 

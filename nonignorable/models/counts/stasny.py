@@ -8,8 +8,8 @@ import pymc as pm
 from scipy.special import betaincinv
 
 from nonignorable.models.base import Fitting
-from nonignorable.models.counts.beta_family import CountModel
-from nonignorable.models.counts.dirichlet import StasnyForm
+from nonignorable.models.counts.workings.beta_family import CountModel
+from nonignorable.models.counts.workings.dirichlet import StasnyForm
 from nonignorable.numerics import marginals, op
 
 _AREA_VARIABLES = ("p", "response_positive", "response_negative")

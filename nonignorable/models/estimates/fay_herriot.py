@@ -1,30 +1,26 @@
 """The Fay-Herriot model: direct estimates are true values plus sampling errors of known size."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
-import xarray as xr
 
-from nonignorable.common.errors import DataError, unknown
-from nonignorable.data import access
-from nonignorable.data.estimates import Estimates
+from nonignorable.common.errors import unknown
 from nonignorable.data.formula import check_formula, formula_terms
 from nonignorable.data.neighbours import Neighbours
-from nonignorable.models.base import CollapsibleModel, Fitting, Simulation, Values
-from nonignorable.models.estimates import marginal, options, simulation
-from nonignorable.models.estimates.problem import UNINFORMED, Problem
-from nonignorable.models.estimates.scales import SCALES
+from nonignorable.models.estimates.workings import options
+from nonignorable.models.estimates.workings.base import FayHerriotBase
+from nonignorable.models.estimates.workings.problem import Problem
+from nonignorable.models.estimates.workings.scales import SCALES
 from nonignorable.models.parts import spatial
-from nonignorable.models.parts.shift import Mixture, Shifted, stated
+from nonignorable.models.parts.shift import stated
 from nonignorable.models.priors import Prior
 
 
 @dataclass(frozen=True)
-class FayHerriot(Shifted, CollapsibleModel):
+class FayHerriot(FayHerriotBase):
     """A normal hierarchy for direct estimates of means or proportions, given as `Estimates`.
 
     In each area, with x its covariates and g the transform::
@@ -128,14 +124,6 @@ class FayHerriot(Shifted, CollapsibleModel):
         }
         return {name: prior for name, prior in priors.items() if not absent.get(name)}
 
-    def prepare(self, data: Any) -> Estimates:
-        if not isinstance(data, Estimates):
-            raise DataError(
-                f"FayHerriot needs ni.Estimates, not {type(data).__name__}. Wrap a data frame, as "
-                "in ni.Estimates(frame, se='se'), or use ni.Estimates(ni.weighted_direct(units))."
-            )
-        return data
-
     def build(self, data: Any) -> pm.Model:
         problem = Problem(self, data)
         with problem.begin() as model:
@@ -154,62 +142,3 @@ class FayHerriot(Shifted, CollapsibleModel):
                 mean = problem.scale.mixture(mean, model["response_rate"]).at(moved)
             pm.Deterministic(self._headline, mean, dims="area")
         return model
-
-    def collapsed(self, data: Any, *, precise: bool = False) -> pm.Model:
-        return marginal.declare(Problem(self, data), keep_regression=precise)
-
-    def restore(self, data: Any, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
-        return marginal.restore(Problem(self, data), posterior, rng)
-
-    def log_likelihood(self, data: Any, posterior: xr.Dataset) -> xr.DataArray:
-        return marginal.log_likelihood(Problem(self, data), posterior)
-
-    def derive(self, data: Any, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
-        return Problem(self, data).derived(posterior, rng)
-
-    def notes(self, data: Any, posterior: xr.Dataset) -> list[str]:
-        problem = Problem(self, data)
-        return [*problem.notes(posterior), *problem.doubts]
-
-    def simulate(
-        self, design: Any, *, hyperparameters: Values | None = None, seed: Any = None
-    ) -> Simulation:
-        """Draw synthetic estimates, and any hyperparameters not given.
-
-        `design` is a list of standard errors on the transformed scale, or a table whose areas,
-        errors on that scale and other columns are to be kept.
-        """
-        return simulation.simulate(self, design, hyperparameters, seed)
-
-    def _given(self, data: Any) -> "FayHerriot":
-        return Problem(self, data).model
-
-    def _fitting(self, data: Any) -> Fitting:
-        problem = Problem(self, data)
-        normal = marginal.summed_out(problem)
-        return Fitting(
-            sampler="metropolis" if normal.keys() == problem.columns.keys() else "nuts",
-            collapses=True,
-            uninformed=(*UNINFORMED, *normal),
-            start=problem.start(),
-        )
-
-    def _sources(self, data: Any) -> list[str] | None:
-        return None if Problem(self, data).rate is None else []
-
-    def _mixtures(self, data: Any, draws: Values) -> Iterator[Mixture]:
-        return Problem(self, data).mixtures(draws)
-
-    def _scores(self) -> str:
-        how = f" on the {self.transform} scale" if self.transform else ""
-        return f"each area's estimate{how}{'' if self.smooth else ', with unsmoothed variances'}"
-
-    def _without(self, data: Any, area: int) -> Estimates:
-        blanked = np.where(np.arange(len(data)) == area, np.nan, data.estimate)
-        return access.with_estimates(data, blanked, data.se)
-
-    def _context(self, data: Any, posterior: xr.Dataset, var: str) -> Any:
-        table = data.to_frame()[["estimate"]].set_axis(["direct"], axis="columns")
-        return table.iloc[:, : int(var in (self._headline, "p_population"))].assign(
-            unsampled=~data.sampled
-        )

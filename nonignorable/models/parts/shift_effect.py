@@ -36,6 +36,14 @@ class Evidence(NamedTuple):
     shares: np.ndarray
     mixture: Mixture
 
+    @classmethod
+    def by_area(
+        cls, odds: Any, rough: Any, found: Any, reached: Any, total: Total | None, mixture: Mixture
+    ) -> "Evidence":
+        """The evidence of a table with one row for each area."""
+        rows = len(found)
+        return cls(np.arange(rows), odds, rough, found, reached, total, np.ones(rows), mixture)
+
 
 def declare_shift(options: Shifted, name: str, base: Any, evidence: Evidence) -> Any:
     """Declare ``name ~ Normal(base + shift, deviation_sd)`` by area, in the enclosing model."""

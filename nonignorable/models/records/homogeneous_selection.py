@@ -6,9 +6,9 @@ from typing import Any
 import pymc as pm
 
 from nonignorable.models.priors import Prior
+from nonignorable.models.records.binned.base import THETA_PRIORS, SelectionModel
 from nonignorable.models.records.binned.declare import observe
 from nonignorable.models.records.binned.proportion import beta_shapes
-from nonignorable.models.records.selection_model import THETA_PRIORS, SelectionModel
 
 
 @dataclass(frozen=True, kw_only=True)

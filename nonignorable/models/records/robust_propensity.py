@@ -12,8 +12,8 @@ from nonignorable.data.units import Units
 from nonignorable.models.base import Fitting, Values
 from nonignorable.models.priors import Prior
 from nonignorable.models.records.continuous import notes, propensity
+from nonignorable.models.records.continuous.base import UnitModel
 from nonignorable.models.records.continuous.regression import PRIORS
-from nonignorable.models.records.unit_model import UnitModel
 
 
 @dataclass(frozen=True)

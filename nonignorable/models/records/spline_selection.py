@@ -11,9 +11,9 @@ from nonignorable.data.units import Units
 from nonignorable.models.base import BY_AREA, Fitting
 from nonignorable.models.priors import Prior
 from nonignorable.models.records.continuous import notes
+from nonignorable.models.records.continuous.base import UnitModel
 from nonignorable.models.records.continuous.regression import PRIORS
 from nonignorable.models.records.continuous.spline import Spline
-from nonignorable.models.records.unit_model import UnitModel
 
 
 @dataclass(frozen=True)

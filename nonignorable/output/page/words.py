@@ -14,8 +14,8 @@ from nonignorable.models.counts.ignorable import Ignorable
 from nonignorable.models.counts.repeated import Repeated
 from nonignorable.models.estimates.fay_herriot import FayHerriot
 from nonignorable.models.parts import shift as shifts
+from nonignorable.models.records.binned.base import SelectionModel
 from nonignorable.models.records.multilevel import Multilevel
-from nonignorable.models.records.selection_model import SelectionModel
 
 BLANK = "\N{EN DASH}"
 

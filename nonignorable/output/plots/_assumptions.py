@@ -16,7 +16,7 @@ from nonignorable.common.errors import listing, unknown
 from nonignorable.data.categories import Picked, categories_of, contrast
 from nonignorable.inference.idata import all_draws
 from nonignorable.inference.result import Fit
-from nonignorable.models.counts.beta_family import CountModel, prior_rates, shape_rows
+from nonignorable.models.counts.workings.beta_family import CountModel, prior_rates, shape_rows
 from nonignorable.models.priors import draw_prior
 from nonignorable.output.plots._canvas import (
     BLUE,

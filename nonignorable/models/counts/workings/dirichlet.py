@@ -15,7 +15,7 @@ from nonignorable.data import access
 from nonignorable.models.base import BY_AREA, Fitting, Simulation, Values, coordinate
 from nonignorable.models.by_category import BY_CATEGORY, Form
 from nonignorable.models.coordinates import attach
-from nonignorable.models.counts import table
+from nonignorable.models.counts.workings import table
 from nonignorable.models.parts.draws import flatten, labelled
 from nonignorable.models.parts.finite import draw_unseen_categories
 from nonignorable.models.priors import checked_values, draw_prior

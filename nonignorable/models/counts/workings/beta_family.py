@@ -17,8 +17,8 @@ from nonignorable.models.base import (
     Values,
     coordinate,
 )
-from nonignorable.models.counts.beta_hierarchy import BetaHierarchy
-from nonignorable.models.counts.table import (
+from nonignorable.models.counts.workings.beta_hierarchy import BetaHierarchy
+from nonignorable.models.counts.workings.table import (
     blank_table,
     cells,
     model_of,

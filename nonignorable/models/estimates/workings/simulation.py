@@ -9,8 +9,8 @@ import xarray as xr
 from nonignorable.data import access
 from nonignorable.data.estimates import Estimates
 from nonignorable.models.base import Simulation, Values, coordinate
-from nonignorable.models.estimates.problem import Problem
-from nonignorable.models.estimates.scales import SCALES
+from nonignorable.models.estimates.workings.problem import Problem
+from nonignorable.models.estimates.workings.scales import SCALES
 from nonignorable.models.parts.draws import draw_hyperparameters
 from nonignorable.models.priors import checked_values
 

@@ -12,7 +12,7 @@ from scipy.special import logit, ndtri
 
 from nonignorable.common.threads import pieces
 from nonignorable.models.base import BY_AREA, Values
-from nonignorable.models.estimates.problem import UNINFORMED, Problem
+from nonignorable.models.estimates.workings.problem import UNINFORMED, Problem
 from nonignorable.models.pc_share import graph_of
 from nonignorable.models.priors import draw_prior
 from nonignorable.numerics import regression

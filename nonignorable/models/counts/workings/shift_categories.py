@@ -10,8 +10,8 @@ from scipy.special import gammaln
 from nonignorable.data import access
 from nonignorable.models.base import Fitting, Simulation, Values
 from nonignorable.models.by_category import BY_CATEGORY, Form
-from nonignorable.models.counts.shift_areas import Areas, known_total
-from nonignorable.models.counts.table import model_of, observe_answers, table_notes
+from nonignorable.models.counts.workings.shift_areas import Areas, known_total
+from nonignorable.models.counts.workings.table import model_of, observe_answers, table_notes
 from nonignorable.models.parts.categories.mixture import CategoryMixture, sampling
 from nonignorable.models.parts.categories.predictor import CategoryPredictor, softmax
 from nonignorable.models.parts.categories.shift import move_of

@@ -15,9 +15,9 @@ from nonignorable.common.threads import pieces
 from nonignorable.data import access
 from nonignorable.data.columns import Rows, label_list
 from nonignorable.models.base import BY_AREA, Values, coordinate
-from nonignorable.models.estimates.scales import SCALES, usual_transform
-from nonignorable.models.estimates.units import in_own_units
-from nonignorable.models.estimates.working import Working
+from nonignorable.models.estimates.workings.scales import SCALES, usual_transform
+from nonignorable.models.estimates.workings.transformed import Working
+from nonignorable.models.estimates.workings.units import in_own_units
 from nonignorable.models.parts import shift as shifts
 from nonignorable.models.parts.spatial import Field
 from nonignorable.models.parts.terms import Covariates

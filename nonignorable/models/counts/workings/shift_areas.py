@@ -14,7 +14,7 @@ from nonignorable.data.columns import Rows
 from nonignorable.data.counts import Counts
 from nonignorable.data.neighbours import Neighbours
 from nonignorable.models.base import BY_AREA, Values
-from nonignorable.models.counts.table import model_of, observe_marginal
+from nonignorable.models.counts.workings.table import model_of, observe_marginal
 from nonignorable.models.parts.known_total import Total
 from nonignorable.models.parts.predictor import Predictor, expit
 from nonignorable.models.parts.spatial import Field

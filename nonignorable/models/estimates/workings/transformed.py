@@ -15,7 +15,7 @@ from nonignorable.common.errors import DataError
 from nonignorable.data import access
 from nonignorable.data.columns import Rows, label_list
 from nonignorable.data.estimates import NEGLIGIBLE, Estimates
-from nonignorable.models.estimates.scales import SCALES, Scale
+from nonignorable.models.estimates.workings.scales import SCALES, Scale
 
 _EXACT = 1e-10
 """A census's variance, as a share of the largest. The density needs one above zero."""

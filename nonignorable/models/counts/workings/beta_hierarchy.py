@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import betaln, digamma
 
 from nonignorable.models.base import CollapsibleModel, Fitting, Values
-from nonignorable.models.counts.table import cells
+from nonignorable.models.counts.workings.table import cells
 from nonignorable.models.priors import Prior
 from nonignorable.numerics import op
 

@@ -1,0 +1,1 @@
+"""What `FayHerriot` does beyond its declaration."""
