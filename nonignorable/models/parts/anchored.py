@@ -20,6 +20,8 @@ from scipy.special import expit
 
 from nonignorable.models.coordinates import Coordinates
 from nonignorable.models.parts.spatial import Field
+from nonignorable.numerics import op
+from nonignorable.numerics.joint import placed
 
 _PILOT_ROUNDS = 30
 _LEAST_PILOT_VARIANCE = 0.1
@@ -139,19 +141,21 @@ def _arranged(effects: list[Effect], keep_first: bool) -> tuple[list[Effect], ..
     return chain, rest[:few], rest[few:]
 
 
-def _jointly(priors: list[Any], z: list[Any], bend: Any, slope: Any) -> tuple[Any, Any]:
+def jointly(mean: Any, sd: Any, z: Any, bend: Any, slope: Any) -> tuple[Any, Any]:
     """Independent normals after a joint normal likelihood: values, and the log Jacobian."""
+    found = op.reversible(placed, [mean, sd, z, bend, slope], [], 1)
+    return found[:-1], found[-1]
+
+
+def _end_to_end(priors: list[Any], z: list[Any]) -> tuple[Any, Any, Any]:
+    """The prior means and sds of several variables, and their standard values, as three vectors."""
     mean, sd = (
         pt.concatenate(
             [pt.full_like(part, prior[k]).ravel() for prior, part in zip(priors, z, strict=True)]
         )
         for k in (0, 1)
     )
-    standard, slope = pt.concatenate([part.ravel() for part in z]), sd * (slope - bend @ mean)
-    root = pt.linalg.cholesky(pt.eye(sd.shape[0]) + sd[:, None] * bend * sd)
-    centre = pt.linalg.solve_triangular(root, slope, lower=True)
-    moved = pt.linalg.solve_triangular(root.T, centre + standard, lower=False)
-    return mean + sd * moved, (pt.log(sd) - pt.log(pt.diagonal(root))).sum()
+    return mean, sd, pt.concatenate([part.ravel() for part in z])
 
 
 def anchor(
@@ -208,7 +212,7 @@ def anchor(
             centre, scale = conditional(priors[0][0], priors[0][1], slope[0], bend[0, 0])
             together, more = (centre + scale * z[0])[None], pt.log(scale)
         elif joint:
-            together, more = _jointly(priors, z, bend, slope)
+            together, more = jointly(*_end_to_end(priors, z), bend, slope)
         log_jacobian += more if joint else 0
         ends = np.cumsum([0, *(x.shape[1] for _, x in joint)])
         for (variable, _), first, last in zip(joint, ends, ends[1:], strict=False):

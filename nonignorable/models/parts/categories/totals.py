@@ -13,6 +13,7 @@ from pytensor import shared
 from nonignorable.common.errors import DataError, listing
 from nonignorable.models.base import coordinate
 from nonignorable.models.parts import category_options as options
+from nonignorable.models.parts.anchored import jointly
 from nonignorable.models.parts.known_total import Total
 
 _ROUNDING = 0.011  # Shares that were rounded to whole percentages may miss 1 by a point.
@@ -76,19 +77,18 @@ class Totals:
 
         ``moved_by(t)`` gives each category's share through nonrespondents, and its slopes in t.
         """
-        places, sd, t = shared(self.places), model["overall_sd"], pt.zeros_like(standard)
+        places, sd = shared(self.places), model["overall_sd"]
+        t = zeros = pt.zeros_like(standard)
         needed, size = model["observed_overall"] - seen[places], 1 - seen.sum()
         yes, no = ((part + pt.sqrt(part**2 + 2 * sd**2)) / 2 for part in (needed, size - needed))
         weight = yes * no / (yes + no) / sd
-        for _ in range(3):
+        for z in (zeros, zeros, standard):
             shares, slopes = (value[places] for value in moved_by(t))
             miss = weight * pt.log(yes * (size - shares) / (no * shares))
             slopes = slopes * (weight * size / (shares * (size - shares)))[:, None]
-            root = pt.linalg.cholesky(pt.eye(t.shape[0]) + slopes.T @ slopes)
-            half = pt.linalg.solve_triangular(root, (miss + slopes @ t) @ slopes, lower=True)
-            t = pt.linalg.solve_triangular(root.T, half, lower=False)
-        t += pt.linalg.solve_triangular(root.T, standard, lower=False)
-        return t, -pt.log(pt.diagonal(root)).sum()
+            likelihood = slopes.T @ slopes, (miss + slopes @ t) @ slopes
+            t, log_jacobian = jointly(zeros, zeros + 1, z, *likelihood)
+        return t, log_jacobian
 
     def notes(self, posterior: xr.Dataset) -> list[str]:
         """A warning if the estimates miss the totals, as one ordered shift well may."""
