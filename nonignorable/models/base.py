@@ -28,6 +28,11 @@ type Values = Mapping[str, Any]
 
 BY_AREA = ("chain", "draw", "area")
 
+ONE_AREA = (
+    "With at most one sampled area, nothing can be learned about how areas differ: "
+    "the priors decide how far estimates are shrunk."
+)
+
 
 @dataclass(frozen=True)
 class Simulation:

@@ -298,3 +298,18 @@ def test_small_samples_of_a_proportion_give_the_posterior_of_the_binomial_model(
     whole = fit.summary("p_population")["mean"]
     assert whole[0] == share[0]
     np.testing.assert_allclose(whole[1:], ((positive + mean) / (n + 1))[1:], atol=0.015)
+
+
+def test_errors_that_are_tiny_beside_the_estimates_are_not_taken_for_none():
+    frame = table()
+    plain, moved = (
+        ni.fit(FayHerriot("x"), ni.Estimates(each), seed=1).summary()
+        for each in (frame, frame.assign(estimate=frame["estimate"] + 1e8))
+    )
+    assert ((moved["mean"] - 1e8 - plain["mean"]) / plain["sd"]).abs().max() < 0.12
+    np.testing.assert_allclose(moved["sd"], plain["sd"], rtol=0.1)
+
+
+def test_one_area_gets_a_note_on_what_cannot_be_learned():
+    fit = ni.fit(FayHerriot(), ni.Estimates({"area": ["a"], "estimate": 5, "se": 1}), seed=1)
+    assert any("nothing can be learned about how areas differ" in note for note in fit.notes)

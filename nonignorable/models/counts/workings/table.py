@@ -10,7 +10,7 @@ from nonignorable.common.errors import DataError, listing
 from nonignorable.data import access
 from nonignorable.data.columns import label_list
 from nonignorable.data.counts import Counts
-from nonignorable.models.base import coordinate
+from nonignorable.models.base import ONE_AREA, coordinate
 
 CELLS = ("positive", "negative", "missing")
 
@@ -37,12 +37,7 @@ def one_period(counts: Counts, model: object) -> Counts:
 
 def table_notes(counts: Counts) -> list[str]:
     """What cannot be learned from this table, whatever the model."""
-    notes = []
-    if (counts.sampled > 0).sum() <= 1:
-        notes.append(
-            "With at most one sampled area, nothing can be learned about how areas differ: "
-            "the priors decide how far estimates are shrunk."
-        )
+    notes = [ONE_AREA] * int((counts.sampled > 0).sum() <= 1)
     if (counts.responded == counts.sampled).all():
         notes.append("Everyone responded, so nothing can be learned about nonrespondents.")
     for which, what in (

@@ -14,7 +14,7 @@ from nonignorable.common.errors import DataError
 from nonignorable.common.threads import pieces
 from nonignorable.data import access
 from nonignorable.data.columns import Rows, label_list
-from nonignorable.models.base import BY_AREA, Values, coordinate
+from nonignorable.models.base import BY_AREA, ONE_AREA, Values, coordinate
 from nonignorable.models.estimates.workings.scales import SCALES, usual_transform
 from nonignorable.models.estimates.workings.transformed import Working
 from nonignorable.models.estimates.workings.units import in_own_units
@@ -178,6 +178,7 @@ class Problem:
                 notes[0] += " Its sd is merely the spread between areas, so state one with shift=."
         elif data.response_rate is not None:
             notes.append("The response rates were not used, because the model is ignorable.")
+        notes += [ONE_AREA] * int(data.sampled.sum() == 1)
         if not data.sampled.all():
             basis = "the covariates and the other areas" if self.names else "the other areas"
             notes.append(

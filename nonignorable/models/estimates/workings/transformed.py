@@ -18,7 +18,7 @@ from nonignorable.data.estimates import NEGLIGIBLE, Estimates
 from nonignorable.models.estimates.workings.scales import SCALES, Scale
 
 _EXACT = 1e-10
-"""A census's variance, as a share of the largest. The density needs one above zero."""
+"""The least variance of a census, as a share of the largest. The density needs one above zero."""
 
 _MOST_PRIOR_DF = 1000.0
 _LEAST_FOR_PRIOR_DF = 5
@@ -51,7 +51,8 @@ class Working:
             near = np.where(edge, np.minimum(se, scale.limits[1] / 2), estimate)
             relative = se**2 / scale.spread(near)
         size = None if data.sample_size is None else data.sample_size[places]
-        census = (se > 0) & (se < 2 * NEGLIGIBLE * np.abs(estimate))
+        least = np.minimum(2 * NEGLIGIBLE * np.abs(estimate), np.nan_to_num(se).max() / 100)
+        census, stated = (se > 0) & (se < least), np.nan_to_num(relative)
         if size is not None and data.population is not None:
             census |= (size == data.population[places]) & ~(se > 0) & ~edge
         known, notes = relative > 0, []
@@ -73,7 +74,7 @@ class Working:
                     "The sampling variances were smoothed towards what is usual for each sample "
                     f"size. A typical area's own variance has a weight of {np.median(weight):.0%}."
                 )
-        relative = np.where(census, _EXACT * relative.max(), relative)
+        relative = np.where(census, np.maximum(stated, _EXACT * relative.max()), relative)
         approximated = (edge | ~known | (smooth and size is not None)) & ~census
         for which, note in (
             (~known & ~census, f"has no usable sampling variance, so it was given {given}"),
