@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 from scipy.stats import norm
+from support.multilevel import records, saved
 
 import nonignorable as ni
 from nonignorable import plots
@@ -230,3 +231,17 @@ def test_bad_requests_name_their_cause(few, draw, cause):
 
 def test_a_figure_can_show_itself_in_a_notebook(few):
     assert plots.estimates(few)._repr_png_().startswith(b"\x89PNG")
+
+
+def test_the_bounds_of_records_with_periods_pool_the_periods_as_the_estimates_do():
+    fit = saved()
+    roles = {"weight": "wt", "cluster": "psu"}
+    figures = [
+        plots.estimates(replace(fit, data=ni.Units(records(), **roles, period=period)), sort=False)
+        for period in (None, "year")
+    ]
+    plain, pooled = ([bar.get_bbox().intervalx for bar in f.axes[0].patches] for f in figures)
+    frame = records()
+    by_area = frame.assign(yes=frame["wt"] * (frame["outcome"] == 1)).groupby("area")[["yes", "wt"]]
+    np.testing.assert_allclose(np.array(pooled)[:, 0], by_area.sum().eval("yes / wt"), atol=1e-6)
+    np.testing.assert_allclose(pooled, plain)

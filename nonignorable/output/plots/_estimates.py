@@ -41,6 +41,7 @@ from nonignorable.output.plots._fits import (
     footnotes,
     interval_name,
     origin,
+    over_periods,
     picked,
 )
 from nonignorable.output.plots._shares import shares
@@ -273,7 +274,7 @@ def _in_period(fit: Fit, values: Any, period: Any, gap: float) -> np.ndarray:
 
 
 def _bounds(fit: Fit, var: str, period: Any, *asked: Picked) -> dict[str, np.ndarray]:
-    data = fit.data
+    data = over_periods(fit.data)
     found = limits(
         data.counts() if isinstance(data, Units) and var == "p_sample" else data, 0.95, *asked
     )

@@ -13,7 +13,7 @@ from nonignorable.common.errors import DataError
 from nonignorable.data import access
 from nonignorable.data.answers import as_list
 from nonignorable.data.categories import Picked, contrast
-from nonignorable.data.units import Data
+from nonignorable.data.units import Data, Units
 from nonignorable.inference.result import Fit, tabulate
 from nonignorable.inference.summary import summarise
 from nonignorable.models import traits
@@ -80,6 +80,13 @@ def by_area(
     if at is None:
         raise DataError(f"The table has no period {str(period)!r}.")
     return var, table.iloc[at :: len(panel.periods)].set_axis(fit.data.areas), panel.periods[at]
+
+
+def over_periods(data: Data) -> Data:
+    """The data without their periods if they are records, whose models average over those."""
+    if isinstance(data, Units) and data.period is not None:
+        return access.remade(data, access.frame(data), period=None)
+    return data
 
 
 def answer_name(category: Picked, over: Picked) -> str:

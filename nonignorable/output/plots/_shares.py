@@ -15,7 +15,14 @@ from nonignorable.output.plots._canvas import (
     name,
     series,
 )
-from nonignorable.output.plots._fits import Areas, failure, footnotes, interval_name, picked
+from nonignorable.output.plots._fits import (
+    Areas,
+    failure,
+    footnotes,
+    interval_name,
+    over_periods,
+    picked,
+)
 
 
 def shares(
@@ -24,7 +31,7 @@ def shares(
     """`estimates`, with a panel for each category. They share one scale."""
     table, labels = tabulate(fit, var, prob), pd.Index(fit.data.categories)
     if bounds := bounds and "direct" in table:
-        table = table.assign(**limits(fit.data)[["least", "most"]])
+        table = table.assign(**limits(over_periods(fit.data))[["least", "most"]])
     chosen = picked(fit.data.areas, areas)
     if sort:
         chosen = chosen[(-table["mean"].to_numpy()[chosen * len(labels)]).argsort(kind="stable")]
