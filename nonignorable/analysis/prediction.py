@@ -246,8 +246,9 @@ class _Prediction:
         check_fit(fit)
         if not (isinstance(fit.model, UnitModel) and isinstance(fit.data, Units)):
             raise ValueError(
-                f"{type(fit.model).__name__} does not model a continuous outcome. Fit "
-                "SplineSelection or RobustPropensity to unit records."
+                f"{type(fit.model).__name__} does not model a continuous outcome of each person. "
+                "Fit SplineSelection or RobustPropensity to unit records. To poststratify a yes/no "
+                "outcome, fit Multilevel and use predict_mean."
             )
         self.draws, self.rng = _draws(fit, draws, seed, cores)
         self.fit, self.units, self.setup = fit, fit.data, setup_of(fit.model, fit.data)

@@ -147,3 +147,9 @@ def test_the_command_line_takes_every_part_of_a_design(cli, tmp_path):
             assert shown == pytest.approx(function(units)["upper"].tolist())
     code, _, err = cli("bounds", file, *given, "--replicates", "rep*")
     assert code == 2 and "with --replicate-method one of" in err
+
+
+def test_shift_refuses_a_covariate_of_people_and_names_the_model_for_it():
+    units = ni.Units(FRAME.assign(Age=np.arange(len(FRAME)) % 7), weight="w")
+    with pytest.raises(ni.DataError, match=r"differ in 'age' within an area.*Multilevel"):
+        ni.fit(ni.models.Shift("age"), units)

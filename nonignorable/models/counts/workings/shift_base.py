@@ -7,10 +7,14 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from nonignorable.common.errors import DataError, listing
 from nonignorable.common.threads import pieces
 from nonignorable.data import access
+from nonignorable.data.columns import folded
 from nonignorable.data.counts import Counts
+from nonignorable.data.formula import check_formula
 from nonignorable.data.neighbours import Neighbours
+from nonignorable.data.units import Units
 from nonignorable.models.base import CollapsibleModel, Fitting, Simulation, Values
 from nonignorable.models.counts.workings.shift_areas import (
     UNINFORMED,
@@ -44,6 +48,8 @@ class ShiftBase(Shifted, CollapsibleModel):
     def prepare(self, data: Any) -> Counts:
         counts = one_period(super().prepare(data), self)
         check_with(self, counts.categories)
+        if isinstance(data, Units):
+            _refuse_covariates_of_people(self.formula, data, counts)
         return counts
 
     def collapsed(self, data: Any, *, precise: bool = False) -> pm.Model:
@@ -137,3 +143,12 @@ class ShiftBase(Shifted, CollapsibleModel):
         if self.overall and data.population is None:
             data = access.with_counts(data, population=data.sampled)
         return super()._without(data, area)
+
+
+def _refuse_covariates_of_people(formula: str, units: Units, counts: Counts) -> None:
+    given, kept = ({*map(folded, access.frame(each))} for each in (units, counts))
+    if lost := [name for name in check_formula(formula) if folded(name) in given - kept]:
+        raise DataError(
+            f"Shift takes covariates of areas, but the records differ in {listing(lost)} within an "
+            "area. For covariates of people, use Multilevel."
+        )
