@@ -93,6 +93,12 @@ def test_prediction_learns_from_the_data(declared, fitted):
 def test_pymcs_own_sampler_agrees_with_the_fit(declared, fitted):
     """They are compared on what the data identify, since NUTS may keep to one mode."""
     fit = fitted[0]
+    if isinstance(fit.model, ni.models.Stasny):
+        # With its concentrations free, plain NUTS diverges, and misses even these means by half a
+        # posterior sd while reporting hundreds of effective draws. So it is no reference there.
+        held = {name: 50.0 for name in fit.model.priors if name.endswith("_concentration")}
+        fit = ni.fit(fit.model, fit.data, hyperparameters=held, seed=1)
+        declared = pm.do(declared, held)
     free = [variable.name for variable in declared.free_RVs]
     theirs = pm.sample(
         150,
