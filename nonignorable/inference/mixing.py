@@ -1,115 +1,74 @@
 """Rank-normalised split R-hat and effective sample sizes, for thousands of series at once.
 
 The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), and the values
-are ArviZ's. ArviZ takes ten times as long: 4.8 ms for 4,000 draws, against 0.47 ms here.
+are ArviZ's. ArviZ loops over the series, and takes 4.2 ms for 4,000 draws, against 0.7 ms here.
 """
 
-import math
-
 import numpy as np
-from numba import njit
 from scipy.special import ndtri
 
 from nonignorable.common.threads import each, pieces
-from nonignorable.numerics.special import inner, kernel
+
+_CONSTANT = 1e-24
+"""A variance below this is rounding error."""
 
 
-@njit(error_model="numpy", fastmath=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-def _covariance(centred: np.ndarray, lag: int) -> float:
-    total = 0.0
-    for chain in centred:
-        later = chain[lag:]
-        for at in range(len(later)):
-            total += chain[at] * later[at]
-    return total / centred.size
+def _scored(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The normal score of each value's rank within its row. Ties share their mean rank."""
+    rows, size = values.shape
+    order = (values.argsort(axis=1) + size * np.arange(rows)[:, None]).ravel()
+    ordered, opens = values.ravel()[order], np.ones(order.size + 1, dtype=bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=opens[1:-1])
+    opens[::size] = True
+    found = np.empty(order.size)
+    if opens.all():
+        found[order] = np.tile(scores[::2], rows)
+    else:
+        edges = np.flatnonzero(opens)
+        lengths = np.diff(edges)
+        found[order] = scores[2 * (edges[:-1] % size) + lengths - 1].repeat(lengths)
+    return found
 
 
-@inner
-def _centre(values: np.ndarray) -> tuple[float, float]:
-    """Centre each chain in place. Returns the variance within chains, and the whole variance."""
-    chains, draws = values.shape
-    total = squares = 0.0
-    for chain in values:
-        mean = chain.sum() / draws
-        for at in range(draws):
-            chain[at] -= mean
-        total, squares = total + mean, squares + mean * mean
-    within = _covariance(values, 0)
-    between = max(squares - total * total / chains, 0.0) / (chains - 1)
-    return within * draws / (draws - 1), within + between
+def _centred(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(series, chain, draw) less each chain's mean; the variance within chains; and the whole."""
+    means, draws = values.mean(axis=2), values.shape[2]
+    centred = values - means[..., None]
+    within = np.vecdot(centred, centred).mean(axis=1) / draws
+    return centred, within * draws / (draws - 1), within + means.var(axis=1, ddof=1)
 
 
-@inner
-def _ess(centred: np.ndarray, within: float, whole: float) -> float:
+def _ess(centred: np.ndarray, within: np.ndarray, whole: np.ndarray) -> np.ndarray:
     """Sum the autocorrelations by Geyer's initial monotone sequence."""
-    if whole < 1e-24:
-        return centred.size
-    even, odd = 1.0, 1 - (within - _covariance(centred, 1)) / whole
-    total, least, lag = 0.0, math.inf, 2
-    while lag < centred.shape[1] - 2 and even + odd > 0:
-        least = min(least, even + odd)
-        total += least
-        even = 1 - (within - _covariance(centred, lag)) / whole
-        odd = 1 - (within - _covariance(centred, lag + 1)) / whole
-        lag += 2
-    last = even if even > 0 or even + odd >= 0 else 0.0
-    return centred.size / max(2 * total + last - 1, 1 / math.log10(centred.size))
+    rows, chains, draws = centred.shape
+    size = chains * draws
 
+    def correlation(lag: int) -> np.ndarray:
+        products = np.vecdot(centred[..., :-lag], centred[..., lag:]).sum(axis=1)
+        return 1 - (within - products / size) / whole
 
-@inner
-def _score(keys: np.ndarray, order: np.ndarray, scores: np.ndarray, into: np.ndarray) -> None:
-    """Give each draw the normal score of its rank by `keys`. Ties share their mean rank."""
-    first = 0
-    while first < len(order):
-        last = first
-        while last + 1 < len(order) and keys[order[last + 1]] == keys[order[first]]:
-            last += 1
-        for at in range(first, last + 1):
-            into[order[at]] = scores[first + last]
-        first = last + 1
-
-
-@kernel
-def _figures(
-    series: np.ndarray, orders: np.ndarray, tails: np.ndarray, scores: np.ndarray, chains: int
-) -> np.ndarray:
-    size = series.shape[1]
-    result, flat, distance = np.empty((3, len(series))), np.empty(size), np.empty(size)
-    work, folded = flat.reshape(chains, size // chains), np.empty(size, np.int64)
-    for row in range(len(series)):
-        values, order = series[row], orders[row]
-        _score(values, order, scores, flat)
-        within, whole = _centre(work)
-        rhat, result[1, row] = math.sqrt(whole / within), _ess(work, within, whole)
-
-        below, above = size // 2 - 1, size // 2
-        median = (values[order[below]] + values[order[above]]) / 2
-        for at in range(size):
-            distance[at] = abs(values[at] - median)
-        for at in range(size):  # Merging outwards from the median spares a second sort.
-            if above == size or (below >= 0 and distance[order[below]] < distance[order[above]]):
-                folded[at], below = order[below], below - 1
-            else:
-                folded[at], above = order[above], above + 1
-        _score(distance, folded, scores, flat)
-        within, whole = _centre(work)
-        result[0, row] = max(rhat, math.sqrt(whole / within)) if whole > 1e-24 else rhat
-
-        result[2, row] = math.inf
-        for side in range(2):
-            for at in range(size):
-                flat[at] = values[at] <= tails[side, row]
-            within, whole = _centre(work)
-            result[2, row] = min(result[2, row], _ess(work, within, whole))
-    return result
+    # Most series stop within a few lags, so this is several times as quick as a Fourier transform.
+    even, total, least = np.ones(rows), np.zeros(rows), np.full(rows, np.inf)
+    pair = even + correlation(1)
+    for lag in range(2, draws - 2, 2):
+        if not (going := (pair > 0) & (whole >= _CONSTANT)).any():
+            break
+        least = np.minimum(least, pair)
+        total += going * least
+        even = np.where(going, correlation(lag), even)
+        pair = np.where(going, even + correlation(lag + 1), pair)
+    last = np.where((even > 0) | (pair >= 0), even, 0)
+    found = size / np.maximum(2 * total + last - 1, 1 / np.log10(size))
+    return np.where(whole < _CONSTANT, size, found)
 
 
 def figures(draws: np.ndarray) -> np.ndarray:
     """R-hat, bulk ESS and tail ESS for each of (series, chain, draw), or NaN if not finite."""
     _, chains, length = draws.shape
     half = length // 2
-    size = 2 * chains * half
+    size, shape = 2 * chains * half, (-1, 2 * chains, half)
     scores = ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4))
+    places, shares = np.divmod(np.array([0.05, 0.95]) * (chains * length - 1), 1)
 
     def work(rows: slice) -> np.ndarray:
         part = np.array(draws[rows], dtype=float, order="C")
@@ -117,12 +76,15 @@ def figures(draws: np.ndarray) -> np.ndarray:
         part[broken] = 0.0
         split = np.concatenate([part[..., :half], part[..., -half:]], axis=1).reshape(-1, size)
         ordered = np.sort(part.reshape(len(part), -1), axis=1)
-        places, shares = np.divmod(np.array([0.05, 0.95]) * (chains * length - 1), 1)
         low, high = ordered[:, places.astype(int)], ordered[:, places.astype(int) + 1]
-        tails = (low + shares * (high - low)).T.copy()
-        found = _figures(split, np.argsort(split, axis=1), tails, scores, 2 * chains)
-        return np.where(broken, np.nan, found)
+        tails = (low + shares * (high - low)).T[..., None]
+        kept = ordered if 2 * half == length else np.sort(split, axis=1)
+        distances = np.abs(split - (kept[:, size // 2 - 1, None] + kept[:, size // 2, None]) / 2)
+        bulk, folded = (_centred(_scored(v, scores).reshape(shape)) for v in (split, distances))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rhat, spread = (np.sqrt(whole / within) for _, within, whole in (bulk, folded))
+            rhat = np.where(folded[2] > _CONSTANT, np.maximum(rhat, spread), rhat)
+            tail = np.minimum(*(_ess(*_centred((split <= t).reshape(shape))) for t in tails))
+            return np.where(broken, np.nan, [rhat, _ess(*bulk), tail])
 
-    first, *rest = pieces(len(draws), size, 200_000)
-    # Any compiling happens on the first piece, where Ctrl-C can stop it.
-    return np.concatenate([work(first), *each(work, rest)], axis=1)
+    return np.concatenate(each(work, pieces(len(draws), size, 60_000)), axis=1)
