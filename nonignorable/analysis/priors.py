@@ -23,7 +23,7 @@ from nonignorable.inference.result import Fit, index_of, tabulate
 from nonignorable.models import traits
 from nonignorable.models.by_category import form_of
 from nonignorable.models.parts.categories.shift import zero_sum_logp
-from nonignorable.models.priors import checked_values
+from nonignorable.models.priors import UNCOMPILED, checked_values
 
 _POWERS = (0.99, 1.01)
 
@@ -175,14 +175,14 @@ def log_prior(fit: Fit, draws: xr.DataArray) -> np.ndarray:
         values = draws.transpose("chain", "draw", ..., "category").values
         if name == "p_mean":
             shapes = np.full(values.shape[-1], prior.parameters["alpha"])
-            return pm.logp(pm.Dirichlet.dist(shapes), values).eval(mode="FAST_COMPILE")
+            return pm.logp(pm.Dirichlet.dist(shapes), values).eval(mode=UNCOMPILED)
         if prior.distribution == "Normal":  # Log odds, which add to zero.
             mean = form_of(fit.model, fit.data).move.mean if name == "shift" else 0.0
             logs = zero_sum_logp(values, mean, np.asarray(prior.parameters["sigma"]))
             return logs.reshape(*logs.shape[:2], -1).sum(axis=-1)
     with pm.Model(model=None):
         variable = prior.variable("prior")
-    logs = pm.logp(variable, draws.values).eval(mode="FAST_COMPILE")
+    logs = pm.logp(variable, draws.values).eval(mode=UNCOMPILED)
     return logs.reshape(*logs.shape[:2], -1).sum(axis=-1)
 
 

@@ -3,6 +3,8 @@
 Those modules import the library only inside their functions, so that `--help` is quick.
 """
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -49,6 +51,10 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit."""
+    if arguments is None:
+        # The process is ours. Importing and compiling make many objects that live to its end.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback(invoke_without_command=True)(_overview)
     for name in _COMMANDS:

@@ -11,6 +11,7 @@ from pytensor.compile import SharedVariable
 
 from nonignorable.common.errors import EstimateWarning, warn
 from nonignorable.models.base import Values, coordinate
+from nonignorable.models.priors import UNCOMPILED
 
 BEFORE_BENCHMARK = "_unbenchmarked"
 """Ends the name under which a benchmarked variable keeps the model's own draws."""
@@ -31,7 +32,7 @@ def _held(declared: pm.Model, name: str, variable: Any) -> xr.Variable:
     if isinstance(variable, SharedVariable):
         values = variable.get_value()
     else:
-        values = variable.eval(mode="FAST_COMPILE")
+        values = variable.eval(mode=UNCOMPILED)
     dims = declared.named_vars_to_dims.get(name) or [None] * np.ndim(values)
     return xr.Variable([dim or f"{name}_dim_{axis}" for axis, dim in enumerate(dims)], values)
 

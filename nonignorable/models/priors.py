@@ -11,11 +11,15 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.transforms import logodds
+from pytensor.compile import Mode
 
 from nonignorable.common.errors import unknown
 from nonignorable.common.threads import EXCLUSIVE
 from nonignorable.models.pc_share import PCShare
 from nonignorable.models.uniform_shrinkage import UniformShrinkage
+
+UNCOMPILED = Mode(linker="py", optimizer="fast_compile")
+"""For small graphs. PyTensor's FAST_COMPILE first builds a C module, which takes a second."""
 
 _FROM_PYMC = (
     *("Beta", "Cauchy", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "HalfStudentT"),
@@ -99,7 +103,7 @@ def _sampler(prior: Prior) -> tuple[Any, Any]:
     """A function from a size to draws, and the shared generator that it draws with."""
     size, generator = pt.lscalar(), pytensor.shared(np.random.default_rng(0))
     draws = _DISTRIBUTIONS[prior.distribution].dist(**prior._arguments, size=size, rng=generator)
-    return pytensor.function([size], draws, mode="FAST_COMPILE"), generator
+    return pytensor.function([size], draws, mode=UNCOMPILED), generator
 
 
 @lru_cache(256)
@@ -108,7 +112,7 @@ def support(prior: Prior) -> tuple[float, float]:
     try:
         with pm.Model(model=None) as model:
             variable = prior.variable("prior")
-        density = model.logp().eval(model.initial_point(), mode="FAST_COMPILE")
+        density = model.logp().eval(model.initial_point(), mode=UNCOMPILED)
         if not np.isfinite(density):
             raise ValueError("its parameters are out of range")
     except (TypeError, ValueError) as error:
@@ -117,7 +121,7 @@ def support(prior: Prior) -> tuple[float, float]:
     if transform is None:
         return -np.inf, np.inf
     ends = transform.backward(pt.as_tensor(np.array([-np.inf, np.inf])), *variable.owner.inputs)
-    low, high = sorted(ends.eval(mode="FAST_COMPILE"))
+    low, high = sorted(ends.eval(mode=UNCOMPILED))
     return float(low), float(high)
 
 
