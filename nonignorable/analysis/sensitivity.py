@@ -4,7 +4,8 @@ Respondents say nothing about the shift, so their part of the posterior is the s
 value of it. Replacing the shift in each draw therefore gives the posterior under that value.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from itertools import batched
 from numbers import Real
 from typing import Any
 
@@ -14,6 +15,7 @@ from scipy.optimize.elementwise import find_root
 from scipy.special import logit
 
 from nonignorable.analysis.category_shifts import Varied
+from nonignorable.common import threads
 from nonignorable.common.arguments import check_prob
 from nonignorable.common.errors import DataWarning, unknown, warn
 from nonignorable.data import access
@@ -104,7 +106,7 @@ def sensitivity(
 
 
 def _curves(fit: Fit, values: np.ndarray, var: str, prob: float) -> list[pd.DataFrame]:
-    parts = [[part.at(shift) for shift in values] for part in _mixtures(fit)]
+    parts = _by_part(fit, lambda part: [part.at(shift) for shift in values])
     posterior, own = all_draws(fit.idata), _own_mixture(fit)
     tables = []
     for at, shift in enumerate(values):
@@ -167,7 +169,7 @@ def tipping_points(
     if categories_of(fit.data) is not None:
         table = Varied(fit, category, over).tipping_points(threshold, prob)
         return table.assign(diagnostics_ok=fit.diagnostics.ok)
-    found = [_crossings(part, threshold, prob) for part in _mixtures(fit)]
+    found = _by_part(fit, lambda part: _crossings(part, threshold, prob))
     table = pd.DataFrame(np.vstack(found), fit.data.areas, ["estimate", "shift", "lower", "upper"])
     own = _own_mixture(fit)
     needed = own._replace(odds=np.where(np.isinf(own.odds), 0, own.odds)).reaching(threshold)
@@ -179,8 +181,8 @@ def tipping_points(
 
 def mean_curves(fit: Fit, shifts: np.ndarray) -> np.ndarray:
     """The ``mean`` of `sensitivity` by area and shift, without the cost of its intervals."""
-    parts = _mixtures(_as_fit(fit, None, {}))
-    return np.hstack([[part.at(shift).mean(axis=0) for shift in shifts] for part in parts]).T
+    fit = _as_fit(fit, None, {})
+    return np.hstack(_by_part(fit, lambda part: [part.at(s).mean(axis=0) for s in shifts])).T
 
 
 def checked_shifts(shifts: Any) -> np.ndarray:
@@ -244,8 +246,10 @@ def _as_fit(data: Any, formula: str | None, settings: dict[str, Any]) -> Fit:
     return data
 
 
-def _mixtures(fit: Any) -> Iterator[Mixture]:
-    return mixtures(fit.model, fit.data, flatten(all_draws(fit.idata)))
+def _by_part[T](fit: Any, work: Callable[[Mixture], T]) -> list[T]:
+    """The results for each run of areas, of which only a few are in memory at once."""
+    parts = mixtures(fit.model, fit.data, flatten(all_draws(fit.idata)))
+    return [found for some in batched(parts, 8) for found in threads.each(work, some)]
 
 
 def _crossings(part: Mixture, threshold: float, prob: float) -> np.ndarray:

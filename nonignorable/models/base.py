@@ -261,7 +261,7 @@ def coordinate(labels: pd.Index) -> np.ndarray:
     """Labels in a form that ArviZ and netCDF both take: whole numbers, or else text."""
     if pd.api.types.is_integer_dtype(labels.dtype):
         return labels.to_numpy(dtype=np.int64)
-    texts = [label_text(label) for label in labels]
+    texts = [label_text(label) for label in labels.tolist()]
     if len(set(texts)) < len(texts):
         texts = [repr(label) for label in labels]
     return np.array(texts, dtype=object)

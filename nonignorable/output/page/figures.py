@@ -12,11 +12,13 @@ import matplotlib.style
 from matplotlib.figure import Figure
 from PIL import Image as Pixels
 
+from nonignorable.analysis.by_area import positions
 from nonignorable.data.boundaries import Boundaries
 from nonignorable.data.units import Units
 from nonignorable.models.counts.repeated import Repeated
 from nonignorable.output import plots
 from nonignorable.output.page.findings import Findings
+from nonignorable.output.plots._assumptions import with_tipping_points
 
 # Text stays text, so the browser finds fonts for any script; and the same fits give the same bytes.
 _STYLE = {
@@ -45,7 +47,8 @@ def draw(found: Findings, boundaries: Boundaries | None) -> dict[str, Image]:
     if len(found.fits) > 1:
         wanted["models"] = partial(plots.models, found.fits, prob=prob, areas=list(latest.areas))
     if found.tipping is not None:
-        wanted["sensitivity"] = partial(plots.sensitivity, lead, found.threshold, prob=prob)
+        tips = found.tipping.iloc[positions(found.plan.data.areas, list(lead.data.areas))]
+        wanted["sensitivity"] = partial(with_tipping_points, lead, found.threshold, tips, prob=prob)
         if "shift" in lead.model.priors:
             wanted["prior"] = partial(plots.prior_posterior, lead)
     if isinstance(latest, Units) and latest.weight is not None:

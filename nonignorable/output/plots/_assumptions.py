@@ -193,12 +193,29 @@ def sensitivity(
     if len(at) < 2:
         raise ValueError("A curve needs at least two shifts, such as [-1, 0, 1].")
     asked: dict[str, Any] = {"prob": prob, "category": category, "over": over}
-    if several := categories_of(fit.data) is not None:
+    if categories_of(fit.data) is not None:
         contrast(fit.data.categories, category, over)
     tips = None if threshold is None else analysis.tipping_points(fit, threshold, **asked)
+    return with_tipping_points(fit, threshold, tips, at, chosen, **asked)
+
+
+def with_tipping_points(
+    fit: Fit,
+    threshold: float | None,
+    tips: pd.DataFrame | None,
+    shifts: Any = _SHIFTS,
+    chosen: np.ndarray | None = None,
+    *,
+    prob: float,
+    category: Picked = None,
+    over: Picked = None,
+) -> Figure:
+    """`sensitivity` of the areas at the `chosen` positions, from tipping points already found."""
+    at, chosen = np.asarray(shifts), picked(fit.data.areas, None) if chosen is None else chosen
+    several = categories_of(fit.data) is not None
     crossing = np.full(len(chosen), np.nan) if tips is None else tips["shift"].to_numpy()[chosen]
     if len(chosen) <= MOST_PANELS or several or category is not None:
-        table = analysis.sensitivity(fit, at.tolist(), **asked)
+        table = analysis.sensitivity(fit, at.tolist(), prob=prob, category=category, over=over)
         curves = {
             k: table[k].to_numpy().reshape(-1, len(at))[chosen] for k in ("mean", "lower", "upper")
         }

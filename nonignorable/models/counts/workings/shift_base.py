@@ -120,7 +120,7 @@ class ShiftBase(Shifted, CollapsibleModel):
 
     def _mixtures(self, data: Any, draws: Values) -> Iterator[Mixture]:
         names = ("response_rate", "respondent_log_odds", "nonrespondent_log_odds")
-        for part in pieces(len(data), len(draws["p"]), 1_000_000):
+        for part in pieces(len(data), len(draws["p"]), 200_000):
             rate, respondents, others = (draws[name][:, part] for name in names)
             yield Mixture(rate * expit(respondents), 1 - rate[None], others[None])
 

@@ -138,7 +138,7 @@ class Problem:
     def mixtures(self, draws: Values) -> Iterator[shifts.Mixture]:
         """The mean of each run of areas in turn, by draw and area."""
         assert self.rate is not None
-        for part in pieces(len(self.data), len(draws["area_sd"]), 1_000_000):
+        for part in pieces(len(self.data), len(draws["area_sd"]), 200_000):
             respondents = self.scale.back(draws["transformed"][:, part])
             yield self.scale.mixture(respondents, self.rate[part], draws["area_shift"][:, part])
 
