@@ -5,8 +5,10 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import nonignorable as ni
+from nonignorable.output.page import published
 
 pytestmark = pytest.mark.filterwarnings("ignore::nonignorable.DataWarning")
 
@@ -57,3 +59,14 @@ def test_a_report_on_proportions_allows_for_the_missing(path):
     # Even if none of the missing is positive, B has at least 0.8 * (0.4 - 1.96 * 0.012).
     assert done.conclusions.index[done.conclusions["basis"] == "data"].tolist() == ["B"]
     assert "Tipping point" in done.path.read_text(encoding="utf-8")
+
+
+def test_one_case_in_fifteen_does_not_settle_that_a_share_is_low():
+    positive, size = np.array([1, 14, 30]), np.array([15, 15, 400])
+    share = positive / size
+    table = {"area": list("abc"), "estimate": share, "se": np.sqrt(share * (1 - share) / size)}
+    seen = published.observed(ni.Estimates(table), 0.95)
+    for at in range(3):
+        low, high = stats.binomtest(positive[at], size[at]).proportion_ci(method="wilson")
+        assert seen["lower"].iloc[at] <= low + 1e-12 and high - 1e-12 <= seen["upper"].iloc[at]
+    assert seen["upper"].iloc[0] == pytest.approx(0.298, abs=0.001)

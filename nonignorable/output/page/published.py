@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nonignorable.analysis.sensitivity import for_estimates, is_proportion
-from nonignorable.classical.direct import direct
+from nonignorable.classical.direct import direct, wilson
 from nonignorable.data.estimates import Estimates
 from nonignorable.models.base import Model
 
@@ -53,11 +53,22 @@ def observed(data: Estimates, prob: float) -> pd.DataFrame:
     rate = np.where(data.sampled, 1.0 if data.response_rate is None else data.response_rate, np.nan)
     ends = table[["lower", "upper"]].where(table["se"] > 0, axis="index")
     if bounded:
-        lower, upper = rate * ends["lower"].clip(0), rate * ends["upper"].clip(upper=1) + 1 - rate
+        low, high = _wilson(data, prob)
+        lower = rate * ends["lower"].clip(upper=low).clip(0)
+        upper = rate * ends["upper"].clip(high).clip(upper=1) + 1 - rate
     else:  # Nothing limits the nonrespondents' mean.
         lower, upper = (ends[end].where(rate == 1) for end in ends)
     columns = {"direct": data.estimate, "se": data.se, "sampled": data.sampled, "missing": 1 - rate}
     return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index=data.areas)
+
+
+def _wilson(data: Estimates, prob: float) -> tuple[np.ndarray, np.ndarray]:
+    """The interval at each effective size. Near 0 or 1, a symmetric one is far too short."""
+    share = data.estimate
+    with np.errstate(divide="ignore", invalid="ignore"):
+        size = np.where(share % 1 > 0, share * (1 - share) / data.se**2, np.nan)
+        most = np.inf if data.sample_size is None else data.sample_size
+        return wilson(share, np.fmin(size, most), prob)
 
 
 def whole(data: Estimates, seen: pd.DataFrame) -> dict[str, Any]:
