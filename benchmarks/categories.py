@@ -30,7 +30,7 @@ def read(name):
 
 
 def schools(given):
-    """A third of each county's schools are sampled. The better their class, the more respond."""
+    """Some of each county's schools are sampled. The better their class, the more respond."""
     table = read("pop_california_schools.csv")
     everyone = pd.crosstab(table["county"], pd.qcut(table["api00"], 4, labels=CLASSES))
     size = everyone.sum(axis=1)
@@ -43,12 +43,12 @@ def schools(given):
     truth, found = everyone.div(size, axis=0).to_numpy().ravel(), {}
     given.folder.mkdir(parents=True, exist_ok=True)
     for label, model in models.items():
-        path = given.folder / f"{label}.csv"
+        path = given.folder / f"{label}-{given.one_in}.csv"
         for seed in range(
             pd.read_csv(path)["seed"].max() + 1 if path.exists() else 0, given.samples
         ):
             rng, started = np.random.default_rng(seed), time.process_time()
-            sampled = -(-size // 3)
+            sampled = -(-size // given.one_in)
             pairs = zip(everyone.to_numpy(), sampled, strict=True)
             drawn = np.array([rng.multivariate_hypergeometric(*pair) for pair in pairs])
             frame = pd.DataFrame(rng.binomial(drawn, RESPONSE), everyone.index, CLASSES)
@@ -199,6 +199,7 @@ def main():
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--models", nargs="+", choices=TIMED, default=TIMED)
     parser.add_argument("--samples", type=int, default=30)
+    parser.add_argument("--one-in", type=int, default=3, help="schools: sample one in so many")
     parser.add_argument("--folder", type=Path, default=Path("build/categories"))
     given = parser.parse_args()
     for name in given.parts:

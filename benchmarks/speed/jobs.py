@@ -100,6 +100,7 @@ def pymc(model: str, data: str) -> dict:
         "seconds": np.median(times),
         "cpu": np.median(processor),
         "compile": compiling,
+        "again": timed(compiled)[1],  # What each further pm.sample spends before it samples.
         "divergences": max(int(trace["sample_stats"]["diverging"].sum()) for trace in traces),
     }
 

@@ -55,7 +55,7 @@ def peers(models: list[str], tables: list[str]) -> Iterator[str]:
         yield "JAGS is skipped: it is not installed.\n"
     yield header(
         *("Model, data", "Program", "ESS/s", "Sampling s", "CPU s", "Compiling s", "Process s"),
-        *("R-hat", "Divergences", "Error", "Target"),
+        *("R-hat", "Divergences", "Error", "Target", "Against a whole PyMC call"),
     )
     for model in models:
         for data in tables if model in COUNT_MODELS else ["synthetic"]:
@@ -67,6 +67,7 @@ def peers(models: list[str], tables: list[str]) -> Iterator[str]:
             ratio = rates["library"] / max(
                 rates[name] for name in names[1 : 3 if wanted > 2 else 2]
             )
+            whole = found["pymc"]["ess"] / (found["pymc"]["seconds"] + found["pymc"]["again"])
             for name, run in found.items():
                 gap = np.abs(np.subtract(run["means"], found["library"]["means"])).max()
                 converged = run["rhat"] <= 1.01 and run["ess"] >= 400 and not run.get("divergences")
@@ -83,6 +84,7 @@ def peers(models: list[str], tables: list[str]) -> Iterator[str]:
                     run.get("divergences", ""),
                     f"{run['error']:.4f}" if "error" in run else f"({gap:.4f})" * (not ours),
                     f"{ratio:,.1f}x of {wanted}x: {verdict(ratio >= wanted and converged)}" * ours,
+                    f"{rates['library'] / whole:,.1f}x" * ours,
                 )
 
 
