@@ -12,6 +12,8 @@ from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph import graph_replace, rewrite_graph, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter, out2in
+from pytensor.tensor.basic import Join
+from pytensor.tensor.blockwise import Blockwise
 
 from nonignorable.common.errors import listing
 from nonignorable.common.threads import EXCLUSIVE, pieces
@@ -43,6 +45,17 @@ def _long_sum_in_two(_: Any, node: Any) -> list[Any] | None:
     return [pt.add(*terms[:16]) + pt.add(*terms[16:])] if len(terms) > 30 else None
 
 
+@node_rewriter([Blockwise])
+def _join_at_once(_: Any, node: Any) -> list[Any] | None:
+    """Joining a batch to a constant otherwise makes one Python call for each point."""
+    batches = [part for part in node.inputs if not any(part.type.broadcastable[:1])]
+    if not (isinstance(node.op.core_op, Join) and node.op.batch_ndim(node) == 1 and batches):
+        return None
+    size = batches[0].shape[0]
+    parts = [pt.broadcast_to(part, (size, *tuple(part.shape)[1:])) for part in node.inputs]
+    return [pt.concatenate(parts, axis=node.op.core_op.axis + 1)]
+
+
 def batched(inputs: list[Any], data: list[Any], outputs: list[Any]) -> Any:
     """Compile the outputs for a batch of each input."""
     batches = [pt.tensor(shape=(None, *value.type.shape), dtype=value.dtype) for value in inputs]
@@ -52,10 +65,8 @@ def batched(inputs: list[Any], data: list[Any], outputs: list[Any]) -> Any:
         pt.broadcast_to(new, (batches[0].shape[0], *new.shape)) if new.ndim == old.ndim else new
         for old, new in zip(outputs, vectorised, strict=True)
     ]
-    whole = rewrite_graph(
-        whole, include=(), custom_rewrite=out2in(_softplus_by_ufuncs, _long_sum_in_two)
-    )
-    return interpreted(batches, data, whole)
+    for_numpy = out2in(_softplus_by_ufuncs, _long_sum_in_two, _join_at_once)
+    return interpreted(batches, data, rewrite_graph(whole, include=(), custom_rewrite=for_numpy))
 
 
 def fixing(declared: pm.Model, fixed: Mapping[str, Any]) -> pm.Model:
