@@ -5,8 +5,8 @@
     python benchmarks/reading.py --totals 200
 
 Each kind of file is read at a tenth of its size and at its full size, by this library and by
-pandas in turn, three times. Time is the least CPU time, over all threads. `--limits` passes each
-stated limit in a process that may use 3 GB of memory, and needs Linux.
+pandas in turn, five times. Times are medians, on the clock and in CPU time over all threads.
+`--limits` passes each stated limit in a process that may use 3 GB of memory, and needs Linux.
 """
 
 import argparse
@@ -55,6 +55,11 @@ def counts(areas: int) -> pd.DataFrame:
     return pd.DataFrame({"area": [f"Area {at}" for at in range(areas)], **columns})
 
 
+def periods(rows: int) -> pd.DataFrame:
+    table, at = counts(rows), np.arange(rows)
+    return table.assign(area=table["area"].array.take(at // 40), period=1981 + at % 40)
+
+
 def wide(rows: int) -> pd.DataFrame:
     values = np.random.default_rng(1).integers(100, size=(rows, 196))
     return pd.concat([units(rows), pd.DataFrame(values).add_prefix("x")], axis="columns")
@@ -100,6 +105,7 @@ CASES = {
     "units csv": (10_000_000, units, write_csv, ARROW),
     "wide csv": (250_000, wide, write_csv, ARROW),
     "counts csv": (100_000, counts, write_csv, ARROW),
+    "periods csv": (2_000_000, periods, write_csv, ARROW),
     "units parquet": (10_000_000, units, pd.DataFrame.to_parquet, pd.read_parquet),
     "units xlsx": (1_000_000, units, write_xlsx, partial(pd.read_excel, engine="calamine")),
     "units dta": (2_000_000, units, write_dta, pyreadstat.read_dta),
@@ -107,28 +113,33 @@ CASES = {
 
 
 def read(path: Path) -> object:
+    if "periods" in path.name:
+        return ni.read_counts(path, period="period")
     return ni.read_counts(path) if "counts" in path.name else ni.read_units(path, weight="weight")
 
 
-def seconds(function, path: Path) -> float:
-    start = time.process_time()
+def seconds(function, path: Path) -> tuple[float, float]:
+    clock, cpu = time.perf_counter(), time.process_time()
     function(path)
-    return time.process_time() - start
+    return time.perf_counter() - clock, time.process_time() - cpu
 
 
 def compare(case: str, scale: float, folder: Path) -> None:
     full, make, write, peer = CASES[case]
-    size, path = int(full * scale), folder / case.replace(" ", ".")
-    found = []
-    for rows in (size // 10, size):
+    size, name = int(full * scale), case.replace(" ", ".")
+    files = {rows: folder / f"{rows} {name}" for rows in (size // 10, size)}
+    for rows, path in files.items():
         write(make(rows), path)
-        found.append(np.min([[seconds(read, path), seconds(peer, path)] for _ in range(3)], axis=0))
-    (small, small_peer), (ours, theirs) = found
-    print(
-        f"{case}, {size:,} rows: {ours:.2f} s, pandas {theirs:.2f} s, ratio {ours / theirs:.2f}; "
-        f"x{ours / small:.1f} over a tenth of the rows (pandas x{theirs / small_peer:.1f})",
-        flush=True,
-    )
+    # Both sizes are read in every round, so that a change in the machine's load falls on both.
+    times = [[[seconds(f, p) for f in (read, peer)] for p in files.values()] for _ in range(5)]
+    (small, small_peer), (ours, theirs) = np.median(times, axis=0)
+    for at, kind in enumerate(("clock", "CPU")):
+        print(
+            f"{case}, {size:,} rows, {kind}: {ours[at]:.3f} s, pandas {theirs[at]:.3f} s, "
+            f"ratio {ours[at] / theirs[at]:.2f}; x{ours[at] / small[at]:.1f} over a tenth of the "
+            f"rows (pandas x{theirs[at] / small_peer[at]:.1f})",
+            flush=True,
+        )
 
 
 def write_past_limits(folder: Path) -> None:

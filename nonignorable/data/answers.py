@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from nonignorable.common.errors import DataError, listing
+from nonignorable.common.threads import pieces
 from nonignorable.data.columns import MISSING_WORDS, Rows, factorize, find_column, folded
 from nonignorable.data.doubts import NO_ANSWER, looks_like_code
 
@@ -55,10 +56,12 @@ def _few_numbers(values: pd.Series) -> tuple[np.ndarray, pd.Index] | None:
     if len(first) > _MOST_SHOWN:
         return None
     codes = np.full(len(numbers), -1, dtype=np.int8)
-    for at, number in enumerate(first, 1):
-        codes += (numbers == number) * np.int8(at)
-    complete = np.count_nonzero(codes < 0) == np.count_nonzero(np.isnan(numbers))
-    return (codes, pd.Index(first)) if complete else None
+    for part in pieces(len(numbers), 1, 1 << 16):
+        for at, number in enumerate(first, 1):
+            codes[part] += (numbers[part] == number) * np.int8(at)
+        if np.count_nonzero(codes[part] < 0) != np.count_nonzero(np.isnan(numbers[part])):
+            return None
+    return codes, pd.Index(first)
 
 
 class Answers:

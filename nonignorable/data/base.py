@@ -73,13 +73,16 @@ class AreaTable:
         used = [name for names in roles.values() for name in np.ravel(names)]
         others = rows.frame.drop(columns=[*rows.area, *used])
         self.covariates = others.set_axis(pd.RangeIndex(len(others)) if index is None else index)
-        self._frame = rows.frame.assign(**{roles[role]: v for role, v in values.items()})
+        shared = {roles[r]: pd.Series(v, rows.frame.index, copy=False) for r, v in values.items()}
+        self._frame = rows.frame.assign(**shared)
         self._options: dict[str, Any] = {"area": rows.area, **options, **roles, "keep_total": True}
         for note in self.notes:
             warn(note, DataWarning)
 
     def _row_index(self, rows: Rows, advice: str) -> pd.Index:
         """Each row's area and any period, for a table in which these may not repeat."""
+        if self.period is None and len(self) == len(self.areas):
+            return self.areas.copy()
         index = self._labels()
         repeats = np.flatnonzero(index.duplicated())
         if repeats.size:

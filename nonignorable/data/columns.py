@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nonignorable.common.errors import DataError, listing, unknown
+from nonignorable.data.cells import encoded, in_pieces, is_blank, to_cells, to_text
 from nonignorable.data.limits import check_limit, check_shape
 
 type AreaColumns = str | Sequence[str]
@@ -32,6 +33,9 @@ def folded(name: object) -> str:
 
 def factorize(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Each row's position among the distinct values, or -1 for a gap, and those values."""
+    if len(values) and values.dtype == "str":
+        codes, distinct = encoded(in_pieces(values))
+        return codes, pd.Index(to_text(distinct))
     try:
         return pd.factorize(values)
     except (TypeError, NotImplementedError):
@@ -120,6 +124,8 @@ class Origin:
         The decimal mark of each column that was read from text.
     checked
         Whether the table was accepted before, so that nothing in it needs doubting again.
+    private
+        Whether the frame was read from a file, so that nobody else can change its arrays.
     coded
         Columns already factorized, since that is most of the time spent on a long table.
     """
@@ -128,6 +134,7 @@ class Origin:
     missing: dict[str, list[Any]] = field(default_factory=dict)
     marks: dict[str, str] = field(default_factory=dict)
     checked: bool = False
+    private: bool = False
     coded: dict[str, tuple[np.ndarray, pd.Index]] = field(default_factory=dict)
 
 
@@ -189,7 +196,7 @@ class Rows:
         text = distinct.dtype == "str"
         plain = distinct if text else pd.Index(list(distinct), tupleize_cols=False)
         texts = distinct if text else pd.Index([str(label) for label in plain], dtype="str")
-        blank = np.append(texts.str.strip() == "", True)
+        blank = np.append(is_blank(to_cells(texts)), True)
         advice = (
             "Give every row its label, also under merged cells, or remove the row"
             if self.frame.index.name == LINE
@@ -223,7 +230,7 @@ class Rows:
         """The column as floats, with NaN for gaps. Anything else is refused."""
         values = self.frame[column]
         if pd.api.types.is_numeric_dtype(values):
-            numbers = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+            numbers = values.to_numpy(dtype=float, na_value=np.nan, copy=not self.origin.private)
         else:
             codes, words = distinct_words(values)
             parsed = pd.to_numeric(words, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
@@ -235,6 +242,10 @@ class Rows:
 
     def counts(self, column: str) -> np.ndarray:
         """The column as whole, non-negative numbers. Nothing is rounded."""
+        if self.frame[column].dtype == np.int64:
+            whole = self.frame[column].to_numpy(copy=not self.origin.private)
+            if whole.min(initial=0) >= 0 and whole.max(initial=0) <= 2**53:
+                return whole
         numbers = self.numbers(column)
         self.refuse(np.isnan(numbers), column, "is not a count. Write 0 if there were none")
         self.refuse(numbers < 0, column, "is negative, and a count cannot be")

@@ -51,7 +51,9 @@ def code_outcome(rows: Rows, column: str, positive: Any, missing: Missing) -> Ou
     else:
         tally = answers.tally({"numbers": seen})
         doubts = answers.doubts(seen & False, "") + _labelled_numbers(answers, numbers)
-    return Outcome(numbers[answers.codes], (*notes, *doubts), (tally,))
+    as_given = answers.numeric and np.array_equal(numbers, answers.keys, equal_nan=True)
+    values = rows.numbers(column) if as_given else numbers[answers.codes]
+    return Outcome(values, (*notes, *doubts), (tally,))
 
 
 def _meaning(word: Key) -> Key:

@@ -41,7 +41,7 @@ def read_weights(rows: Rows, roles: dict[str, str]) -> np.ndarray | None:
     """The survey weights, given as such or as selection probabilities."""
     if "weight" in roles:
         weight = _weight(rows, roles["weight"])
-        if not weight.any():
+        if not (weight[0] or weight.any()):
             raise DataError(f"Every weight in column {roles['weight']!r} is zero.")
         return read_only(weight)
     if "probability" in roles:

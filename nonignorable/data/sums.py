@@ -5,7 +5,6 @@ true areas, and only a very unlikely one is believed.
 """
 
 from bisect import bisect_left
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -44,8 +43,8 @@ def find_totals(
         left = np.flatnonzero((counts[:, 0] > 0) & ~found.exact)
         if len(left) < 3 or known[left].all():
             break
-        # Sums run down the columns, so each is kept in one piece.
-        search = _Search(counts.T.take(left, axis=1).T, named[left], known[left], tries, trusting)
+        part = slice(None) if len(left) == len(counts) else left
+        search = _Search(counts[part], named[part], known[part], tries, trusting)
         if rows := search.exact():
             found.exact[left[rows]] = True
             continue
@@ -65,14 +64,21 @@ class _Search:
     def __init__(
         self, counts: np.ndarray, named: np.ndarray, known: np.ndarray, tries: int, trusting: bool
     ) -> None:
-        self.counts, self.named, self.known = counts, named, known
+        # Sums run down the columns, so each is kept in one piece.
+        self.counts = counts = np.asfortranarray(counts)
+        self.named, self.known = named, known
         self.tries, self.trusting = tries, trusting
         self.doubtful: list[int] = []
         self.size, first = len(counts), counts[:, :1]
         self.base = _common_factor(counts)
-        off = np.abs(counts - first * (counts.sum(axis=0) / first.sum())).max(axis=0)
+        self.sums = np.zeros((self.size + 1, counts.shape[1]), counts.dtype, order="F")
+        counts.cumsum(axis=0, out=self.sums[1:])
         # Columns that follow from the first add up with it, and so are no further evidence.
-        self.free = off > (1 if self.size >= 8 else 1e-6)
+        for some in (counts[:100], counts):
+            off = np.abs(some - some[:, :1] * (self.sums[-1] / self.sums[-1, 0])).max(axis=0)
+            self.free = off > (1 if self.size >= 8 else 1e-6)
+            if self.free[1:].all():
+                break
         # Sizes fixed at round numbers often add up.
         step, sizes_only = _common_factor(first), not self.free.any()
         self.step = step if step >= 25 or (sizes_only and counts.shape[1] > 1) else 1
@@ -108,7 +114,7 @@ class _Search:
     def rounded(self) -> list[int]:
         rows = self.nested(True) or self.whole(True)
         top = int(np.argmax(self.counts[:, 0]))
-        times = self.counts.sum(axis=0) / np.maximum(self.counts[top], 1)
+        times = self.sums[-1] / np.maximum(self.counts[top], 1)
         # In a sorted table with totals at several levels, only the grand total still shows.
         if times[0] in (3, 4, 5) and (times == times[0]).all() and self.size > 2 * times[0]:
             likely = self.chance(self.counts[top]) < _WORTH_SAYING / self.tries
@@ -119,7 +125,7 @@ class _Search:
         """The one row that is the sum of all the others."""
         at = int(np.argmax(self.counts[:, 0]))
         total, parts = self.counts[at], self.size - 1
-        gaps = np.abs(self.counts.sum(axis=0) - 2 * total)
+        gaps = np.abs(self.sums[-1] - 2 * total)
         if self.known[at] or (gaps > (self.slack(total, parts) if rounded else 0)).any():
             return []
         if rounded and not gaps.any():
@@ -133,7 +139,7 @@ class _Search:
 
     def blocks(self) -> list[int]:
         """Totals listed together, as regions are above or below their districts."""
-        sums = self.counts.cumsum(axis=0)
+        sums = self.sums[1:]
         for count in range(2, _MOST_LEVELS):
             share = sums[-1] // count
             targets = share * np.arange(1, count + 1)[:, None]
@@ -148,43 +154,42 @@ class _Search:
                 return self.judged(rows.tolist(), chance)
         return []
 
-    @cached_property
-    def runs(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """The rows as they would be read if totals came below their parts, and then if above.
+    def runs(self, rows: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
+        """The length and the shortfall of the run, above each row or below, nearest to it in sum.
 
-        With each order come, by row, the start of the nearest run before it, and the shortfall.
+        A `step` of 1 takes a total to follow its parts, and one of -1 to come before them.
         """
-        found = []
-        for step in (1, -1):
-            counts = self.counts.T[:, ::step]
-            sums = np.zeros((len(counts), self.size + 1), dtype=counts.dtype)
-            counts.cumsum(axis=1, out=sums[:, 1:])
-            target = sums[:, :-1] - counts
-            start = np.searchsorted(sums[0], target[0])
-            start -= (start > 0) & (target[0] - sums[0, start - 1] < sums[0, start] - target[0])
-            gaps = np.abs(sums.take(start, axis=1) - target).T
-            found.append((np.arange(self.size)[::step], start, gaps))
-        return found
+        edges, firsts = rows + (step < 0), self.sums[:, 0]
+        target = self.sums[edges] - step * self.counts[rows]
+        high = np.searchsorted(firsts, target[:, 0]).clip(1, self.size)
+        nearer = (firsts[high] - target[:, 0]) - (target[:, 0] - firsts[high - 1])
+        ends = high - (nearer > 0 if step > 0 else nearer >= 0)
+        return step * (edges - ends), np.abs(self.sums[ends] - target)
 
     def lone(self) -> list[int]:
         """Subtotals beside their parts, each judged alone."""
-        rows = []
-        for order, start, gaps in self.runs:
-            parts = np.arange(self.size) - start
-            hits = np.flatnonzero((parts > 1) & ~gaps.any(axis=1) & ~self.known[order])
-            chances = self.chance(self.counts[order[hits]]) * parts[hits] * 2 * self.size
-            chances[self.named[order[hits]]] = 0
+        rows, firsts, sizes = [], self.sums[:, 0], self.counts[:, 0]
+        # The last bits of the running sums rule out most rows, far quicker than a search does.
+        bits = (16 << self.size.bit_length()) - 1
+        reached = np.zeros(bits + 1, dtype=bool)
+        reached[firsts & bits] = True
+        for step, targets in ((1, firsts[:-1] - sizes), (-1, firsts[1:] + sizes)):
+            hits = np.flatnonzero(reached[targets & bits] & ~self.known)[::step]
+            parts, gaps = self.runs(hits, step)
+            hits, parts = (each[(parts > 1) & ~gaps.any(axis=1)] for each in (hits, parts))
+            chances = self.chance(self.counts[hits]) * parts * 2 * self.size
+            chances[self.named[hits]] = 0
             for at in np.flatnonzero(chances < _WORTH_SAYING):
-                rows += self.judged([int(order[hits[at]])], chances[at])
+                rows += self.judged([int(hits[at])], chances[at])
         return rows
 
     def nested(self, rounded: bool) -> list[int]:
         """Subtotals beside their parts, which between them take in nearly every row."""
         best: tuple[int, float, list[int]] = (max(1, self.size // 5) + 1, 1.0, [])
-        for order, start, gaps in self.runs:
-            opening = np.flatnonzero((start <= 4) & (np.arange(self.size) - start > 1))[:50]
-            if not any(self.opens(int(order[at]), int(at), gaps[at], rounded) for at in opening):
+        for step in (1, -1):
+            if not self.opens(step, rounded):
                 continue
+            order = np.arange(self.size)[::step]
             for most, singles in ((0.4, False), (0.4, True), (1e-5, False), (1e-5, True)):
                 chances, loose = self.parse(order, rounded, most, singles)
                 several = [chance for chance in chances.values() if chance is not None]
@@ -197,12 +202,20 @@ class _Search:
                     break
         return self.judged(best[2], best[1])
 
-    def opens(self, at: int, parts: int, gaps: np.ndarray, rounded: bool) -> bool:
+    def opens(self, step: int, rounded: bool) -> bool:
         """Whether a row is near enough to the sum of the first few to be worth a full search."""
-        total = self.counts[at]
-        fits = (gaps <= (self.slack(total, parts) if rounded else 0)).all()
-        telling = self.chance(total, gaps) < (0.4 if self.size <= 100 else 0.003)
-        return bool(fits and (telling or self.named[at]))
+        sizes = self.counts[::step, 0]
+        before = self.sums[:-1, 0] if step > 0 else self.sums[-1, 0] - self.sums[:0:-1, 0]
+        places = np.flatnonzero(before <= sizes + sizes[:5].sum())
+        rows = places if step > 0 else self.size - 1 - places
+        parts, gaps = self.runs(rows, step)
+        for at in np.flatnonzero((places - parts <= 4) & (parts > 1))[:50]:
+            total = self.counts[rows[at]]
+            if (gaps[at] <= (self.slack(total, places[at]) if rounded else 0)).all():
+                telling = self.chance(total, gaps[at]) < (0.4 if self.size <= 100 else 0.003)
+                if telling or self.named[rows[at]]:
+                    return True
+        return False
 
     def parse(
         self, order: np.ndarray, rounded: bool, most: float, singles: bool

@@ -1,15 +1,16 @@
 """Rows that total the others, which must never be taken for areas or records."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
 from itertools import combinations
+from operator import or_
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
 
 from nonignorable.common.errors import listing
 from nonignorable.data.categories import FIRST
-from nonignorable.data.cleaning.cells import to_cells, truths
+from nonignorable.data.cells import is_blank, mentions, to_cells
 from nonignorable.data.columns import Rows, factorize, folded, label_text
 from nonignorable.data.repeats import without_repeats
 from nonignorable.data.sums import Found, find_totals
@@ -17,43 +18,48 @@ from nonignorable.data.sums import Found, find_totals
 type Kept = tuple[pd.DataFrame, tuple[str, ...]]
 """The rows that are left, and notes on the others."""
 
-_BLANK = r"^\s*$"
-_TOTAL = r"\b(?:sub-?)?totals?\b"
-_SUM_WORD = r"\b(?:all|overall|sum|both|national|(?:ins)?gesamt|summe|ensemble|totaa?le?)\b"
-_SUM_WORD += f"|{_BLANK}"
-_ONLY_TOTAL = r"^\s*(?:grand |sub-?)?total:?\s*$"
-_EVERYWHERE = r"^\s*(?:all(?: \w+s)?|overall|national|nationwide|statewide|(?:ins)?gesamt)\s*$"
+_TOTAL = "(?:sub-?)?totals?"
+_SUM_WORD = "all|overall|sum|both|national|(?:ins)?gesamt|summe|ensemble|totaa?le?"
+_ONLY_TOTAL = "(?:grand |sub-?)?total:?"
+_EVERYWHERE = r"all(?: \w+s)?|overall|national|nationwide|statewide|(?:ins)?gesamt"
 _KEEP = " If it is an area, pass keep_total=True."
 _MOST_KEYS = 7
 _MOST_GROUPS = 500
 
 
-def _labelled(rows: Rows, column: str, pattern: str) -> np.ndarray:
-    codes, distinct = rows.coded(column)
-    matches = pc.match_substring_regex(to_cells(distinct.astype(str)), pattern, ignore_case=True)
-    # A gap has code -1, which picks the last entry.
-    found = np.append(truths(matches), pattern.endswith(_BLANK))
-    if found[:-1].any() or (found[-1] and codes.min() < 0):
-        return found[codes]
+def _spread(codes: np.ndarray, which: np.ndarray, gaps: bool = False) -> np.ndarray:
+    """The rows that have some of the distinct labels, and perhaps those that have none."""
+    if which.any() or (gaps and codes.min() < 0):
+        return np.append(which, gaps)[codes]
     return np.zeros(len(codes), dtype=bool)
 
 
-def _blank(rows: Rows, keys: Sequence[str]) -> np.ndarray:
-    return np.any([_labelled(rows, key, _BLANK) for key in keys], axis=0)
+def _labelled(rows: Rows, column: str, words: str, alone: bool = False) -> np.ndarray:
+    codes, distinct = rows.coded(column)
+    return _spread(codes, mentions(to_cells(distinct.astype(str)), words, alone))
+
+
+def _blank(rows: Rows, column: str) -> np.ndarray:
+    codes, distinct = rows.coded(column)
+    return _spread(codes, is_blank(to_cells(distinct.astype(str))), gaps=True)
+
+
+def _hinted(rows: Rows, column: str) -> np.ndarray:
+    return _labelled(rows, column, _SUM_WORD) | _blank(rows, column)
 
 
 def named_totals(rows: Rows) -> np.ndarray:
     """Which rows have the word "total" in their area's label."""
-    return np.any([_labelled(rows, key, _TOTAL) for key in rows.area], axis=0)
+    return reduce(or_, (_labelled(rows, key, _TOTAL) for key in rows.area))
 
 
 def _flagged(rows: Rows, keys: Sequence[str]) -> np.ndarray:
     """Rows with an empty key that another column calls a total, as CDC WONDER's notes do."""
-    flagged = _blank(rows, keys)
+    flagged = reduce(or_, (_blank(rows, key) for key in keys))
     if flagged.any():
         some = rows.part(rows.frame[flagged])
         texts = [name for name, values in some.frame.items() if _has_levels(values)]
-        flagged[flagged] = np.any([_labelled(some, n, _ONLY_TOTAL) for n in texts], axis=0)
+        flagged[flagged] = np.any([_labelled(some, n, _ONLY_TOTAL, True) for n in texts], axis=0)
     return flagged
 
 
@@ -106,13 +112,14 @@ class _Table:
         nowhere = np.zeros(len(rows.frame), dtype=bool)
         self.known = {key: known.get(key, nowhere) for key in keys}
         self.called = {key: _labelled(rows, key, _TOTAL) & ~self.known[key] for key in keys}
-        self.hinted = {key: _labelled(rows, key, _SUM_WORD) & ~self.known[key] for key in keys}
+        self.hinted = {key: _hinted(rows, key) & ~self.known[key] for key in keys}
         for marks in (self.called, self.hinted):
             marks |= {key: nowhere for key in keys if marks[key].all()}
         self.found = Found(_flagged(rows, keys), nowhere.copy(), nowhere.copy())
         rest = rows.part(rows.frame[~self.found.exact]) if self.found.exact.any() else rows
-        self.counts = np.zeros((len(nowhere), len(counted)), dtype=np.int64)
-        self.counts[~self.found.exact] = np.column_stack([rest.counts(name) for name in counted])
+        self.counts = np.zeros((len(nowhere), len(counted)), dtype=np.int64, order="F")
+        for column, name in zip(self.counts.T, counted, strict=True):
+            column[~self.found.exact] = rest.counts(name)
 
     def groups(self, keys: Sequence[str]) -> np.ndarray:
         """Number the distinct combinations of some keys, as they appear."""
@@ -157,6 +164,7 @@ class _Table:
         order = np.flatnonzero(~self.found.exact)
         order = order[np.argsort(groups[order], kind="stable")]
         for own in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+            own = slice(None) if len(own) == len(groups) else own
             found = find_totals(self.counts[own], named[own], known[own], count, trusting)
             for marks, new in zip(self.found, found, strict=True):
                 marks[own] |= new
@@ -213,7 +221,7 @@ def estimates_without_totals(rows: Rows, roles: Mapping[str, str]) -> Kept:
     sizes = [column for column in columns if ((column >= 0) & (column < 2**40)).all()]
     called = named_totals(rows)
     exact = called & False
-    doubtful = np.all([_labelled(rows, key, _EVERYWHERE) for key in rows.area], axis=0)
+    doubtful = np.all([_labelled(rows, key, _EVERYWHERE, True) for key in rows.area], axis=0)
     if sizes:
         found = find_totals(np.column_stack(sizes).astype(np.int64), called | doubtful, exact)
         exact, doubtful = found.exact, doubtful | found.rounded | found.doubtful
@@ -237,7 +245,7 @@ def population_without_totals(rows: Rows, count: str | None, sample: pd.DataFram
     """
     frame, own = rows.frame, {folded(name): name for name in sample.columns}
     texts = [name for name in frame if name not in (*rows.area, count) and _has_levels(frame[name])]
-    texts.sort(key=lambda name: not _labelled(rows, name, f"{_TOTAL}|{_SUM_WORD}").any())
+    texts.sort(key=lambda name: not (_labelled(rows, name, _TOTAL) | _hinted(rows, name)).any())
     keys = [*rows.area, *texts][: max(_MOST_KEYS, len(rows.area))]
     known = {}
     for key in (key for key in keys if folded(key) in own):
@@ -281,7 +289,7 @@ def units_without_totals(rows: Rows, roles: Mapping[str, str]) -> Kept:
     if called.all():
         called = doubtful.copy()
     places = np.flatnonzero(called)
-    if len(places) <= _MOST_GROUPS:
+    if 0 < len(places) <= _MOST_GROUPS:
         records, edges = ~called & ~drop, [-1, *places.tolist(), size]
         for before, at, after in zip(edges, edges[1:-1], edges[2:], strict=False):
             spans = (slice(None), slice(before + 1, at), slice(at + 1, after))

@@ -259,14 +259,16 @@ def test_arrow_reads_the_bulk_as_the_standard_library_does(tmp_path, monkeypatch
     text = "A title\n" + LONG.replace(MIDDLE, line) + '\n"Source: a\nsurvey"\n'
     (file := tmp_path / "long.csv").write_bytes(text.replace("\n", end).encode())
     found, used = [], []
-    bulk = delimited._bulk
-    monkeypatch.setattr(delimited, "_bulk", lambda *given: used.append(bulk(*given)) or used[-1])
-    for least in (0, 10**9):
+    bulk = delimited._numbered
+    monkeypatch.setattr(delimited, "_numbered", lambda *of: used.append(bulk(*of)) or used[-1])
+    monkeypatch.setattr(delimited, "_BLOCK_FOR_A_COLUMN", 0)
+    for least, block in ((0, 10**9), (0, 1), (10**9, 1)):  # One block, one to a line, and none.
         monkeypatch.setattr(delimited, "_LEAST_BULK", least)
+        monkeypatch.setattr(delimited, "_LEAST_BLOCK", block)
         try:
             units, said = saying(ni.read_units, file, weight="w")
             found.append((access.frame(units).to_csv(), said))
         except ni.DataError as error:
             found.append(str(error))
-    assert found[0] == found[1]
-    assert line != MIDDLE or len(used[0].lines) > 800
+    assert found[0] == found[1] == found[2]
+    assert line != MIDDLE or len(used[0].lines) == len(used[1].lines) > 800

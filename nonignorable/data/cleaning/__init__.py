@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from nonignorable.common.errors import DataError, listing
+from nonignorable.common.threads import pieces
 from nonignorable.data.answers import Answers, Missing, as_list
+from nonignorable.data.cells import in_pieces, is_text, tidy, to_cells
 from nonignorable.data.cleaning import labels
-from nonignorable.data.cleaning.cells import in_pieces, is_text, tidy, to_cells
 from nonignorable.data.cleaning.headers import skip_footnotes, skip_header_rows
 from nonignorable.data.cleaning.numbers import read_numbers
 from nonignorable.data.columns import MISSING_WORDS, AreaColumns, Rows, find_column, find_roles
@@ -98,14 +99,18 @@ def _hides_numbers(values: pd.Series) -> bool:
     return not words[unread].str.lower().isin(MISSING_WORDS).all()
 
 
+def _is_tiny(values: np.ndarray) -> np.ndarray:
+    return (values < 5.4e-79) & (values > 5.39e-79)
+
+
 def _restore_zeros(table: Table) -> None:
     """`pandas.read_sas` gives 16 ** -65 for each zero of a transport file."""
     mended = {}
     for name, kind in table.frame.dtypes.items():
         if kind == np.float64:
             values = table.frame[name].to_numpy()
-            if (tiny := (values < 5.4e-79) & (values > 5.39e-79)).any():
-                mended[name] = np.where(tiny, 0, values)
+            if any(_is_tiny(values[part]).any() for part in pieces(len(values), 1, 1 << 16)):
+                mended[name] = np.where(_is_tiny(values), 0, values)
     if mended:
         table.replace(mended)
         table.notes.append(

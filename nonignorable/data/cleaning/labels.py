@@ -1,7 +1,6 @@
 """Columns of labels, and the value labels of SPSS, Stata and SAS."""
 
 import datetime
-import re
 from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nonignorable.data.cleaning.cells import (
+from nonignorable.data.cells import (
     TEXT,
     content,
     in_pieces,
@@ -124,13 +123,15 @@ def _spelled_twice(words: pa.Array) -> str | None:
     keys = pc.ascii_lower(words)
     if content(words).max(initial=0) > 127:
         keys = pc.replace_substring(pc.utf8_lower(pc.utf8_normalize(keys, "NFKC")), "ß", "ss")
-    if re.search(rb"  |[\t\r\n]", content(keys).tobytes()):
+    spaces = (data := content(keys)) == ord(" ")
+    if data.min(initial=255) < ord(" ") or (spaces[1:] & spaces[:-1]).any():
         keys = pc.replace_substring_regex(keys, r"\s+", " ")
-    coded = pc.utf8_rtrim(keys, ".").dictionary_encode()
-    if len(coded.dictionary) == len(words):
+    if (data == ord(".")).any():
+        keys = pc.ascii_rtrim(keys, ".")
+    if keys.equals(words) or len(keys.unique()) == len(words):
         return None
     seen: dict[str, str] = {}
-    for key, word in zip(coded.to_pylist(), words.to_pylist(), strict=True):
+    for key, word in zip(keys.to_pylist(), words.to_pylist(), strict=True):
         if key and seen.setdefault(key, word) != word:
             return (
                 f"holds both {seen[key]!r} and {word!r}, which were kept apart. If they are the "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from nonignorable.data.cleaning.cells import to_text
+from nonignorable.data.cells import by_column, to_text
 from nonignorable.data.cleaning.numerals import (
     IDENTIFIER,
     OTHER_MARK,
@@ -40,8 +40,12 @@ def read_numbers(
     plain: dict[str, Plain] = {}
     columns: dict[str, Numerals] = {}
     values, bare = set(wanted.values), {*wanted.counts, *wanted.weights}
-    for name, cells in texts.items():
-        found = plain_numbers(cells, table.exact.get(name), codes=name not in values)
+    tried = by_column(
+        lambda name: plain_numbers(texts[name], table.exact.get(name), codes=name not in values),
+        list(texts),
+        len(table.frame),
+    )
+    for (name, cells), found in zip(texts.items(), tried, strict=True):
         if found and (decimal is None or found.mark in (None, decimal)):
             plain[name] = found
         else:

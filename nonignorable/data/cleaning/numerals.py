@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nonignorable.data.cleaning.cells import TEXT, blanked, content, edges_of, joined, truths
+from nonignorable.data.cells import TEXT, blanked, content, edges_of, joined, truths
 from nonignorable.data.columns import MISSING_WORDS
 
 OTHER_MARK = {".": ",", ",": "."}
@@ -76,8 +76,10 @@ def plain_numbers(cells: pa.Array, exact: np.ndarray | None, codes: bool) -> Pla
 def _has_identifiers(cells: pa.Array, zeros_too: bool) -> bool:
     edges = edges_of(cells)
     lengths = np.diff(edges)
+    if lengths.max() <= (1 if zeros_too else 15):
+        return False
     suspect = lengths > 15
-    if zeros_too and lengths.max() > 1:
+    if zeros_too:
         firsts = np.frombuffer(cells.buffers()[2], np.uint8).take(edges[:-1], mode="clip")
         suspect |= (lengths > 1) & (firsts == ord("0"))
     return bool(suspect.any() and truths(pc.ascii_is_decimal(cells.filter(suspect))).any())

@@ -232,6 +232,7 @@ def _table(path: File, wanted: Wanted, sheet: str | None, encoding: str | None) 
 
             table = read_package(source.file, source.kind, wanted, encoding)
     table.notes[:0] = source.notes
+    table.origin.private = True
     skip_header_rows(table, wanted)
     # Text and workbooks have lost their footnotes already, by their layout.
     laid_out = source.kind in ("text", *_WORKBOOKS)

@@ -1,7 +1,8 @@
 """CSV and its relatives.
 
-Arrow splits the bulk of a long file. The standard library splits its head and foot, where rows are
-ragged, and any file that Arrow would read too leniently or could not give line numbers for.
+Arrow splits the bulk of a long file, in blocks that the cores share. The standard library splits
+its head and foot, where rows are ragged, and any file that Arrow would read too leniently or could
+not give line numbers for.
 """
 
 import csv
@@ -9,7 +10,7 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, compress, islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from nonignorable.common.errors import DataError
-from nonignorable.data.cleaning.cells import TEXT
+from nonignorable.common.threads import each, pieces
+from nonignorable.data.cells import TEXT, by_column, tidy_pieces
 from nonignorable.data.cleaning.headers import MOST_EXTRA_ROWS
 from nonignorable.data.limits import MOST, check_limit, check_shape
 from nonignorable.data.reading.encoding import to_utf8
@@ -31,29 +33,32 @@ _SEPARATORS = ",;\t|"
 _LINE_END = re.compile(rb"\r\n?|\n|$")
 _PIECE = 1 << 18
 _LEAST_BULK = 50_000
+_LEAST_BLOCK, _BLOCK_FOR_A_COLUMN = 1 << 21, 50_000
 
 
 def read_delimited(file: Path, wanted: Wanted, encoding: str | None) -> Table:
     """Read a text table, whatever its encoding, separator and line ends."""
     _refuse_long(file)
     text, notes = to_utf8(file.read_bytes(), encoding)
-    lines = _count_lines(text, 0, len(text))
+    parts = pieces(len(text), 1, 100 * _PIECE)
+    lines = sum(each(lambda part: _count_lines(text, part.start, part.stop), parts))
     _check_lines(lines)
-    separator, heading = best_dialect(text[:1_000_000].decode(errors="ignore"), wanted)
+    separator, heading = best_dialect(text[:1_000_000], wanted)
     if lines * heading.filled > MOST["cells"]:
         check_limit(_count(text, separator, 0, len(text)) + lines, "cells")
-    grid = _in_three_parts(text, separator, heading.line) or Grid.gather(_lines(text, separator))
-    del text
+    grid = _in_three_parts(text, separator, heading.line, lines)
+    grid = grid or Grid.gather(_lines(text, separator))
+    text = b""
     table = find_table(grid, heading.line, wanted, separator)
     table.notes[:0] = notes
     return table
 
 
-def best_dialect(start: str, wanted: Wanted) -> tuple[str, Heading]:
+def best_dialect(start: bytes, wanted: Wanted) -> tuple[str, Heading]:
     """The separator that finds the best header at the start of a text, and that header."""
     found = {
         separator: find_heading(_leniently(start, separator), wanted)
-        for separator in [each for each in _SEPARATORS if each in start] or ","
+        for separator in [mark for mark in _SEPARATORS if ord(mark) in start] or ","
     }
     return max(found.items(), key=lambda item: item[1][:2])
 
@@ -81,8 +86,8 @@ def _pieces(text: bytes, start: int, stop: int) -> Iterator[tuple[int, np.ndarra
 
 
 def _count(text: bytes, letter: str, start: int, stop: int) -> int:
-    pieces = _pieces(text, start, stop)
-    return sum(int(np.count_nonzero(piece == ord(letter))) for _, piece in pieces)
+    found = (np.count_nonzero(piece == ord(letter)) for _, piece in _pieces(text, start, stop))
+    return int(sum(found))
 
 
 def _count_lines(text: bytes, start: int, stop: int) -> int:
@@ -95,12 +100,13 @@ def _count_lines(text: bytes, start: int, stop: int) -> int:
     return lines
 
 
-def _reader(lines: Any, separator: str, strict: bool) -> Any:
+def _reader(text: bytes, separator: str, strict: bool) -> Any:
+    lines = io.TextIOWrapper(io.BytesIO(text), "utf-8", errors="ignore", newline="")
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _leniently(start: str, separator: str) -> Iterator[Line]:
-    reader, line = _reader(io.StringIO(start, newline=""), separator, False), 1
+def _leniently(start: bytes, separator: str) -> Iterator[Line]:
+    reader, line = _reader(start, separator, False), 1
     with suppress(csv.Error):
         for row in reader:
             yield line, row
@@ -108,8 +114,7 @@ def _leniently(start: str, separator: str) -> Iterator[Line]:
 
 
 def _lines(text: bytes, separator: str, first: int = 1) -> Iterator[Line]:
-    reader = _reader(io.TextIOWrapper(io.BytesIO(text), "utf-8", newline=""), separator, True)
-    line = first
+    reader, line = _reader(text, separator, True), first
     try:
         for row in reader:
             yield line, row
@@ -127,32 +132,29 @@ def _next_line(text: bytes, at: int) -> int:
     return found.end() if found else len(text)
 
 
-def _in_three_parts(text: bytes, separator: str, header: int) -> Grid | None:
-    """The grid of a long file whose bulk is regular."""
+def _in_three_parts(text: bytes, separator: str, header: int, lines: int) -> Grid | None:
+    """The grid of a long file of so many `lines`, if its bulk is regular."""
     if len(text) < _LEAST_BULK:
         return None
     below = (row for row in _lines(text, separator) if row[0] > header and row[1])
     first, sample = next(islice(below, MOST_EXTRA_ROWS, None), (0, []))
     if not sample or first > 10 * MARGIN:
         return None
-    check_limit(len(sample), "columns")
-    start = 0
+    width, start = len(sample), 0
+    check_limit(width, "columns")
     for _ in range(first - 1):
         start = _next_line(text, start)
-    stop = _start_of_foot(text, start, separator.encode(), len(sample) - 1)
-    quoted = _regular_quotes(text, start, stop, separator)
-    while quoted == "open" and stop < len(text):  # The foot may not begin inside a cell.
-        after = _next_line(text, stop)
-        quoted = _regular_quotes(text, stop, after, separator, inside=1)
-        stop = after
-    count = _count_lines(text, start, stop)
-    if quoted != "closed" or not count or count * len(sample) > MOST["cells"]:
+    stop = _start_of_foot(text, start, separator.encode(), width - 1)
+    cuts = _cuts(text, start, stop, max(_LEAST_BLOCK, _BLOCK_FOR_A_COLUMN * width))
+    stop = cuts[-1]
+    count = lines - (first - 1) - _count_lines(text, stop, len(text))
+    if not count or count * width > MOST["cells"]:
         return None
-    bulk = _bulk(pa.py_buffer(text)[start:stop], separator, len(sample), first, count)
-    if bulk is None:
+    blocks = each(lambda span: _split(text, *span, separator, width), list(pairwise(cuts)))
+    if not all(blocks) or (bulk := _numbered(blocks, first, count)) is None:
         return None
-    head_grid = Grid.gather(_lines(text[:start], separator))
-    return Grid.stack([head_grid, bulk, Grid.gather(_lines(text[stop:], separator, first + count))])
+    head = Grid.gather(_lines(text[:start], separator))
+    return Grid.stack([head, bulk, Grid.gather(_lines(text[stop:], separator, first + count))])
 
 
 def _start_of_foot(text: bytes, start: int, separator: bytes, separators: int) -> int:
@@ -168,55 +170,69 @@ def _start_of_foot(text: bytes, start: int, separator: bytes, separators: int) -
     return foot
 
 
-def _regular_quotes(
-    text: bytes, start: int, stop: int, separator: str, inside: int = 0
-) -> str | None:
-    """Whether quotes only enclose whole cells, and if so whether the last is "open" or "closed"."""
+def _cuts(text: bytes, start: int, stop: int, size: int) -> list[int]:
+    """Starts of lines, about `size` apart and outside quotes. The last is at `stop` or later."""
+    cuts = sorted({start, stop, *(_next_line(text, at) for at in range(start + size, stop, size))})
+    spans = list(pairwise(cuts))
+    inside = np.cumsum([0, *each(lambda span: _count(text, '"', *span), spans)]) % 2
+    while inside[-1] and cuts[-1] < len(text):  # The foot may not begin inside a cell.
+        after = _next_line(text, cuts[-1])
+        inside[-1] += text.count(b'"', cuts[-1], after)
+        inside[-1], cuts[-1] = inside[-1] % 2, after
+    return [*compress(cuts[:-1], inside[:-1] == 0), cuts[-1]]
+
+
+def _regular_quotes(text: bytes, start: int, stop: int, separator: str) -> bool:
+    """Whether quotes only enclose whole cells. Arrow would read past any others in silence."""
     if text.find(b'"', start, stop) < 0:
-        return "open" if inside else "closed"
-    data = np.frombuffer(text, np.uint8)
-    edge = np.zeros(256, dtype=bool)
-    edge[list(f'{separator}"\r\n'.encode())] = True
+        return True
+    data, inside = np.frombuffer(text, np.uint8), 0
+    edges = f'{separator}"\r\n'.encode()
     for at, piece in _pieces(text, start, stop):
-        quotes = np.flatnonzero(piece == ord('"')) + at
-        opening, closing = quotes[inside::2], quotes[1 - inside :: 2]
-        if not (
-            edge.take(data.take(opening - 1)).all()
-            and edge.take(data.take(closing + 1, mode="clip")).all()
-        ):
-            return None
+        quotes = np.flatnonzero(piece == ord('"'))
+        before = data[at - 1 :].take(quotes[inside::2])
+        after = data[min(at + 1, len(text) - 1) :].take(quotes[1 - inside :: 2], mode="clip")
+        if (before.tobytes() + after.tobytes()).translate(None, edges):
+            return False
         inside = (inside + len(quotes)) % 2
-    return "open" if inside else "closed"
+    return not inside
 
 
-def _bulk(text: pa.Buffer, separator: str, width: int, first: int, count: int) -> Grid | None:
-    """Split `count` lines of one width. None if they are ragged."""
+def _split(text: bytes, start: int, stop: int, separator: str, width: int) -> list[list[pa.Array]]:
+    """The cells of some lines, by column. There are none if the lines are irregular."""
+    if not _regular_quotes(text, start, stop, separator):
+        return []
     names = [str(at) for at in range(width)]
-    size = max(1 << 20, 50_000 * width)
-    reading = pyarrow.csv.ReadOptions(use_threads=False, column_names=names, block_size=size)
+    reading = pyarrow.csv.ReadOptions(
+        use_threads=False, column_names=names, block_size=min(stop - start + 1, 1 << 30)
+    )
+    parsing = pyarrow.csv.ParseOptions(
+        delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
+    )
     as_text = pyarrow.csv.ConvertOptions(
         check_utf8=False,
         column_types=dict.fromkeys(names, TEXT),
         null_values=[""],
         strings_can_be_null=True,
     )
-    for broken_cells in (False, True):
-        parsing = pyarrow.csv.ParseOptions(
-            delimiter=separator, newlines_in_values=broken_cells, ignore_empty_lines=False
+    try:
+        block = pyarrow.csv.read_csv(pa.py_buffer(text)[start:stop], reading, parsing, as_text)
+    except pa.ArrowInvalid:
+        return []
+    return [column.chunks for column in block.columns]
+
+
+def _numbered(blocks: list[list[list[pa.Array]]], first: int, count: int) -> Grid | None:
+    """The grid of the blocks, if their rows account for `count` lines."""
+    columns = [pa.chunked_array(chain(*own), TEXT) for own in zip(*blocks, strict=True)]
+    rows = len(columns[0])
+    lines = np.arange(first, first + rows, dtype=np.int32)
+    if rows != count:
+        breaks = sum(
+            pc.count_substring_regex(column, r"\r\n?|\n").fill_null(0).to_numpy()
+            for column in columns
         )
-        try:
-            columns = pyarrow.csv.read_csv(text, reading, parsing, as_text).columns
-        except pa.ArrowInvalid:
-            continue
-        rows = len(columns[0])
-        lines = np.arange(first, first + rows)
-        if rows != count:
-            breaks = sum(
-                pc.count_substring_regex(column, r"\r\n?|\n").fill_null(0).to_numpy()
-                for column in columns
-            )
-            if rows + np.sum(breaks) != count:
-                continue
-            lines += np.cumsum(breaks) - breaks
-        return Grid(columns, np.full(rows, width, np.int32), lines)
-    return None
+        if rows + np.sum(breaks) != count:
+            return None
+        lines += np.cumsum(breaks) - breaks
+    return Grid(by_column(tidy_pieces, columns, rows), np.full(rows, len(columns), np.int32), lines)

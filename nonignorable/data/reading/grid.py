@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from nonignorable.data.cleaning.cells import TEXT, tidy, truths
+from nonignorable.data.cells import TEXT, tidy, truths
 from nonignorable.data.limits import check_limit
 
 type Line = tuple[int, list[str]]
@@ -41,8 +41,8 @@ class Grid:
         height = widest = 0
         for texts, lengths, numbers in _batches(rows):
             cells.append(tidy(pa.array(texts, TEXT)))
-            widths.append(np.array(lengths, np.int64))
-            lines.append(np.array(numbers, np.int64))
+            widths.append(np.array(lengths, np.int32))
+            lines.append(np.array(numbers, np.int32))
             height, widest = height + len(lengths), max(widest, *lengths, 0)
             check_limit(widest, "columns")
             check_limit(height * widest, "cells")
@@ -63,7 +63,7 @@ class Grid:
             for part in parts:
                 own = part.columns.pop(0) if part.columns else pa.nulls(len(part.lines), TEXT)
                 pieces += getattr(own, "chunks", [own])
-            columns.append(pa.chunked_array(map(tidy, pieces), TEXT))
+            columns.append(pa.chunked_array(pieces, TEXT))
         return cls(columns, widths, np.concatenate([part.lines for part in parts]))
 
     def row(self, at: int) -> list[str]:
@@ -77,6 +77,8 @@ class Grid:
 
     def used(self) -> np.ndarray:
         """Whether each row holds anything."""
+        if not all(column.null_count for column in self.columns):
+            return np.ones(len(self.lines), dtype=bool)
         used = np.zeros(len(self.lines), dtype=bool)
         for column in self.columns:
             used |= truths(column.is_valid())

@@ -1,6 +1,7 @@
 """Finding the table in a grid, below any titles and above any footnotes, from its head and foot."""
 
 import re
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable
 from itertools import islice, pairwise
@@ -11,7 +12,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from nonignorable.common.errors import DataError
-from nonignorable.data.cleaning.cells import to_text, truths
+from nonignorable.data.cells import to_text, truths
 from nonignorable.data.cleaning.headers import shortened
 from nonignorable.data.columns import LINE, folded
 from nonignorable.data.limits import check_shape
@@ -63,7 +64,7 @@ def find_table(grid: Grid, line: int, wanted: Wanted, separator: str | None = No
     used = np.flatnonzero(filled)
     if not used.size:
         raise DataError("There is nothing in it: it is empty.")
-    place = min(int(np.searchsorted(used, np.searchsorted(grid.lines, line))), len(used) - 1)
+    place = min(int(np.searchsorted(used, bisect_left(grid.lines, line))), len(used) - 1)
     titles, top, body = used[:place], used[place], used[place + 1 :]
     header = [" ".join(name.split()) for name in grid.row(top)]
     if not body.size:
@@ -108,7 +109,10 @@ def find_table(grid: Grid, line: int, wanted: Wanted, separator: str | None = No
         columns[name] = to_text(cells)
         if at in grid.exact:
             table.exact[name] = grid.exact[at][picked]
-    table.frame = pd.DataFrame(columns, pd.Index(grid.lines[picked], name=LINE), copy=False)
+    lines = grid.lines[picked]
+    unbroken = lines[-1] - lines[0] == len(lines) - 1
+    index = pd.RangeIndex(lines[0], lines[-1] + 1) if unbroken else pd.Index(lines, np.int64)
+    table.frame = pd.DataFrame(columns, index.rename(LINE), copy=False)
     return table
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from nonignorable.common.errors import DataError
-from nonignorable.data.cleaning.cells import TEXT, tidy, to_text
+from nonignorable.data.cells import TEXT, tidy, to_text
 from nonignorable.data.columns import Origin, as_frame
 from nonignorable.data.limits import check_shape
 from nonignorable.data.reading.source import opening

@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow.parquet import ParquetFile
 
-from nonignorable.data.cleaning.cells import TEXT, tidy, to_text
+from nonignorable.common.threads import each
+from nonignorable.data.cells import TEXT, tidy, to_text
 from nonignorable.data.columns import as_frame
 from nonignorable.data.limits import check_limit, check_shape
 from nonignorable.data.reading.source import opening
@@ -27,12 +28,12 @@ def read_parquet(file: Path, wanted: Wanted) -> Table:
         with ParquetFile(
             file, read_dictionary=repeating, page_checksum_verification=True
         ) as source:
-            packed = source.read(use_threads=False)
+            packed = source.read()
         packed.validate(full=True)
         check_limit(sum(_size(chunk) for column in packed for chunk in column.chunks), "bytes")
         columns = [_plain(column, own.type) for column, own in zip(packed, schema, strict=True)]
         whole = pa.Table.from_arrays(columns, schema.names, metadata=schema.metadata)
-        frame = whole.to_pandas(use_threads=False, split_blocks=True)
+        frame = whole.to_pandas(split_blocks=True)
     table = Table(as_frame(frame).reset_index(drop=True))
     for name in wanted.spelled_as(table.frame).labels:
         if (
@@ -50,8 +51,12 @@ def _coded(column: pa.ChunkedArray) -> tuple[np.ndarray, pd.Index] | None:
     words = whole.dictionary.cast(TEXT)
     if whole.null_count or not tidy(words).equals(words) or len(words.unique()) < len(words):
         return None
-    codes, distinct = pd.factorize(whole.indices.to_numpy(), size_hint=len(words))
-    return codes, pd.Index(to_text(words.take(distinct)))
+    codes = whole.indices.to_numpy()
+    # Most writers list the words as they appear, which shows once the last has appeared.
+    seen = pd.unique(codes[: 30 * len(words)])
+    if not np.array_equal(seen, np.arange(len(words))):
+        codes, seen = pd.factorize(codes, size_hint=len(words))
+    return codes.astype(np.int64, copy=False), pd.Index(to_text(words.take(seen)))
 
 
 def _check_declared(source: ParquetFile) -> list[str]:
@@ -95,7 +100,7 @@ def _size(values: Any) -> int:
 def _plain(column: pa.ChunkedArray, declared: pa.DataType) -> Any:
     """A column of its declared type, with its text as a text file would give it."""
     if declared in _TEXTS and pa.types.is_dictionary(column.type):
-        texts = [tidy(part.dictionary.cast(TEXT)).take(part.indices) for part in column.chunks]
+        texts = each(lambda p: tidy(p.dictionary.cast(TEXT)).take(p.indices), column.chunks)
         return pa.chunked_array(texts, TEXT)
     if declared in _TEXTS:
         return tidy(column.cast(TEXT).combine_chunks())

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
 from nonignorable.common.errors import DataError, listing, unknown
-from nonignorable.data.cleaning.cells import TEXT, is_text, tidy
+from nonignorable.data.cells import TEXT, is_text, tidy
 from nonignorable.data.columns import folded
 from nonignorable.data.reading.grid import Grid
 from nonignorable.data.reading.layout import Heading, find_heading, find_table

@@ -1,17 +1,26 @@
 """Columns of text, held in Arrow so that no cell needs a Python string. A gap is a null."""
 
 import unicodedata
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from nonignorable.common.threads import cores, each, pieces
+
 TEXT = pa.large_string()
 
+_WORTH_THREADS = 200_000
 _PADDING = " \t\r\n\x00\x1a\u3000"
 _INVISIBLE = str.maketrans("\u00a0\u2007\u2009\u202f", "    ", "\ufeff\u200b")
 _STR = pd.StringDtype("pyarrow", na_value=np.nan)
+
+
+def by_column[T, R](work: Callable[[T], R], columns: Sequence[T], rows: int) -> list[R]:
+    """Map `work` over columns, on every core if they are long enough to repay it."""
+    return each(work, columns) if rows >= _WORTH_THREADS else [*map(work, columns)]
 
 
 def edges_of(cells: pa.Array) -> np.ndarray:
@@ -47,6 +56,10 @@ def tidy(cells: pa.Array) -> pa.Array:
     return cells if np.count_nonzero(empty) == cells.null_count else blanked(cells, empty)
 
 
+def tidy_pieces(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    return pa.chunked_array(map(tidy, cells.chunks), TEXT)
+
+
 def blanked(cells: pa.Array, which: np.ndarray | pa.Array) -> pa.Array:
     """The cells, with gaps in place of some."""
     return pc.if_else(which, pa.scalar(None, TEXT), cells)
@@ -74,7 +87,39 @@ def joined(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
     return cells
 
 
-def is_text(values: pd.Series) -> bool:
+def encoded(cells: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
+    """Each cell's position among the distinct ones, or -1 for a gap, and those as they appear."""
+    parts = pieces(len(cells), 1, max(_WORTH_THREADS, -(-len(cells) // cores())))
+    found = each(lambda part: cells[part].dictionary_encode(), parts)
+    words = [part.chunks[-1].dictionary for part in found]
+    merged = pa.concat_arrays(words).dictionary_encode() if len(parts) > 1 else None
+    codes, ends = np.empty(len(cells), np.int64), np.cumsum([0, *map(len, words)])
+
+    def fill(at: int) -> None:
+        start = parts[at].start
+        for chunk in found[at].chunks:
+            own = merged.indices[ends[at] :].take(chunk.indices) if at else chunk.indices
+            codes[start : (start := start + len(own))] = own.fill_null(-1)
+
+    each(fill, range(len(parts)))
+    return codes, words[0] if merged is None else merged.dictionary
+
+
+def mentions(cells: pa.Array, words: str, alone: bool = False) -> np.ndarray:
+    """Which cells hold words that fit a pattern, in any case, or hold these `alone`."""
+    # One search of all the bytes is several times quicker than a search of each cell.
+    whole = pa.array([content(cells).tobytes()], pa.large_binary()).view(TEXT)
+    if not pc.match_substring_regex(whole, words, ignore_case=True)[0].as_py():
+        return np.zeros(len(cells), dtype=bool)
+    pattern = rf"^\s*(?:{words})\s*$" if alone else rf"\b(?:{words})\b"
+    return truths(pc.match_substring_regex(cells, pattern, ignore_case=True))
+
+
+def is_blank(cells: pa.Array) -> np.ndarray:
+    return truths(pc.utf8_is_space(cells)) | (np.diff(edges_of(cells)) == 0)
+
+
+def is_text(values: pd.Series | pd.Index) -> bool:
     return isinstance(values.dtype, pd.StringDtype)
 
 
