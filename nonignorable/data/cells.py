@@ -12,15 +12,10 @@ from nonignorable.common.threads import cores, each, pieces
 
 TEXT = pa.large_string()
 
-_WORTH_THREADS = 200_000
+_WORTH_THREADS = 100_000
 _PADDING = " \t\r\n\x00\x1a\u3000"
 _INVISIBLE = str.maketrans("\u00a0\u2007\u2009\u202f", "    ", "\ufeff\u200b")
 _STR = pd.StringDtype("pyarrow", na_value=np.nan)
-
-
-def by_column[T, R](work: Callable[[T], R], columns: Sequence[T], rows: int) -> list[R]:
-    """Map `work` over columns, on every core if they are long enough to repay it."""
-    return each(work, columns) if rows >= _WORTH_THREADS else [*map(work, columns)]
 
 
 def edges_of(cells: pa.Array) -> np.ndarray:
@@ -37,27 +32,46 @@ def content(cells: pa.Array) -> np.ndarray:
     return np.frombuffer(data, np.uint8)[edges[0] : edges[-1]]
 
 
+def by_column[T, R](work: Callable[[T], R], columns: Sequence[T], rows: int) -> list[R]:
+    """Map `work` over columns, on every core if they are long enough to repay it."""
+    return each(work, columns) if rows >= _WORTH_THREADS else [*map(work, columns)]
+
+
+def as_one(data: bytes | np.ndarray) -> pa.Array:
+    """Bytes as a single cell, without copying or checking them."""
+    edges = pa.py_buffer(np.array([0, len(data)], np.int64))
+    return pa.Array.from_buffers(TEXT, 1, [None, edges, pa.py_buffer(data)])
+
+
 def tidy(cells: pa.Array) -> pa.Array:
     """Remove the differences that nobody can see: padding, odd spaces, how accents are stored."""
     data = content(cells)
-    if data.max(initial=0) > 127:
-        foreign = pc.invert(pc.string_is_ascii(cells)).fill_null(False)
-        coded = cells.filter(foreign).dictionary_encode()
+    # Below U+0300, only the no-break space (C2 A0) is ever changed.
+    if (most := data.max(initial=0)) >= 0xCC or (most > 127 and (data == 0xC2).any()):
+        cells = _in_one_form(cells)
+    elif data.min(initial=255) <= ord(" "):
+        cells = pc.ascii_trim(cells, _PADDING[:-1])
+    edges = edges_of(cells)
+    filled = edges[1:] != edges[:-1]
+    if cells.null_count:
+        filled &= truths(cells.is_valid())
+    elif filled.all():
+        return cells
+    marks = pa.py_buffer(np.packbits(filled, bitorder="little"))
+    return pa.Array.from_buffers(TEXT, len(cells), [marks, pa.py_buffer(edges), cells.buffers()[2]])
+
+
+def _in_one_form(cells: pa.Array) -> pa.Array:
+    foreign = pc.invert(pc.string_is_ascii(cells)).fill_null(False)
+    coded = cells.filter(foreign).dictionary_encode()
+    text = content(coded.dictionary).tobytes().decode()
+    if any(chr(code) in text for code in _INVISIBLE) or not unicodedata.is_normalized("NFC", text):
         words = [
             unicodedata.normalize("NFC", word.translate(_INVISIBLE))
             for word in coded.dictionary.to_pylist()
         ]
         cells = pc.replace_with_mask(cells, foreign, pa.array(words, TEXT).take(coded.indices))
-        cells = pc.utf8_trim(cells, _PADDING)
-    elif data.min(initial=255) <= ord(" "):
-        cells = pc.ascii_trim(cells, _PADDING[:-1])
-    edges = edges_of(cells)
-    empty = edges[1:] == edges[:-1]
-    return cells if np.count_nonzero(empty) == cells.null_count else blanked(cells, empty)
-
-
-def tidy_pieces(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    return pa.chunked_array(map(tidy, cells.chunks), TEXT)
+    return pc.utf8_trim(cells, _PADDING)
 
 
 def blanked(cells: pa.Array, which: np.ndarray | pa.Array) -> pa.Array:
@@ -81,6 +95,10 @@ def to_cells(values: pd.Series) -> pa.Array:
     return joined(pa.array(values.array, TEXT))
 
 
+def chunks(cells: pa.Array | pa.ChunkedArray) -> list[pa.Array]:
+    return cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
+
+
 def joined(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
     if isinstance(cells, pa.ChunkedArray):
         return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
@@ -96,10 +114,11 @@ def encoded(cells: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
     codes, ends = np.empty(len(cells), np.int64), np.cumsum([0, *map(len, words)])
 
     def fill(at: int) -> None:
-        start = parts[at].start
+        places = np.arange(ends[1]) if merged is None else merged.indices[ends[at] : ends[at + 1]]
+        places, start = np.append(places, -1), parts[at].start
         for chunk in found[at].chunks:
-            own = merged.indices[ends[at] :].take(chunk.indices) if at else chunk.indices
-            codes[start : (start := start + len(own))] = own.fill_null(-1)
+            own = chunk.indices.fill_null(-1).to_numpy()
+            places.take(own, out=codes[start : (start := start + len(own))], mode="wrap")
 
     each(fill, range(len(parts)))
     return codes, words[0] if merged is None else merged.dictionary
@@ -108,8 +127,7 @@ def encoded(cells: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
 def mentions(cells: pa.Array, words: str, alone: bool = False) -> np.ndarray:
     """Which cells hold words that fit a pattern, in any case, or hold these `alone`."""
     # One search of all the bytes is several times quicker than a search of each cell.
-    whole = pa.array([content(cells).tobytes()], pa.large_binary()).view(TEXT)
-    if not pc.match_substring_regex(whole, words, ignore_case=True)[0].as_py():
+    if not pc.match_substring_regex(as_one(content(cells)), words, ignore_case=True)[0].as_py():
         return np.zeros(len(cells), dtype=bool)
     pattern = rf"^\s*(?:{words})\s*$" if alone else rf"\b(?:{words})\b"
     return truths(pc.match_substring_regex(cells, pattern, ignore_case=True))

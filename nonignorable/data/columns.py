@@ -189,6 +189,8 @@ class Rows:
     def labels(self, column: str) -> pd.Index:
         """The column's labels as typed, free of any categorical or nullable storage."""
         codes, distinct = self._coded_labels(column)
+        if self.frame[column].dtype == "str":
+            return pd.Index(self.frame[column], copy=not self.origin.private)
         return distinct.take(codes).rename(column)
 
     def _coded_labels(self, column: str) -> tuple[np.ndarray, pd.Index]:

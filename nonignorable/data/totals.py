@@ -123,6 +123,8 @@ class _Table:
 
     def groups(self, keys: Sequence[str]) -> np.ndarray:
         """Number the distinct combinations of some keys, as they appear."""
+        if len(keys) == 1 and (codes := self.rows.coded(keys[0])[0]).min() >= 0:
+            return codes
         groups = np.zeros(len(self.counts), dtype=np.int64)
         for key in keys:
             codes, distinct = self.rows.coded(key)
@@ -162,22 +164,23 @@ class _Table:
         if count > _MOST_GROUPS or known.all():
             return
         order = np.flatnonzero(~self.found.exact)
-        order = order[np.argsort(groups[order], kind="stable")]
-        for own in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-            own = slice(None) if len(own) == len(groups) else own
-            found = find_totals(self.counts[own], named[own], known[own], count, trusting)
+        groups = groups[order].astype(np.int16)  # Short integers are sorted in linear time.
+        order = order[np.argsort(groups, kind="stable")]
+        for own in np.split(order, np.bincount(groups).cumsum()[:-1]):
+            counts = self.counts.T.take(own, axis=1).T
+            found = find_totals(counts, named[own], known[own], count, trusting)
             for marks, new in zip(self.found, found, strict=True):
-                marks[own] |= new
+                marks[own[new]] = True
 
     def margin(self, keys: Sequence[str], trusting: bool = False) -> None:
         """Labels of these keys whose rows, added up, are the sum of other labels' rows."""
         groups, left = self.groups(keys), self.counts * ~self.found.exact[:, None]
         sums = np.column_stack([np.bincount(groups, column) for column in left.T]).astype(np.int64)
-        first = np.unique(groups, return_index=True)[1]
+        first = np.searchsorted(np.maximum.accumulate(groups), np.arange(len(sums)))
         known = np.all([self.known[key] for key in keys], axis=0)
         found = find_totals(sums, self._named(keys)[first], known[first], 1, trusting)
         for marks, new in zip(self.found, found, strict=True):
-            marks |= new[groups]
+            marks |= _spread(groups, new)
 
     def large_and_named(self) -> np.ndarray:
         """Rows such as "All areas" that are no exact sum, as when small counts are withheld."""
@@ -321,7 +324,7 @@ def _sums_records(
     """Whether a row sums or counts, in some column, the records of one of the `spans`."""
     for name in (name for name in dict.fromkeys(names) if name not in rows.area):
         values = rows.frame[name]
-        if np.isnan(stated := _numbers(values.iloc[[at]])[0]):
+        if np.isnan(stated := _numbers(values.iloc[at : at + 1])[0]):
             continue
         for span in (span for span in spans[::-1] if records[span].any()):
             parts = _numbers(values.iloc[span])[records[span]]
@@ -334,7 +337,7 @@ def _unnamed_total(rows: Rows, at: int, names: Sequence[str]) -> bool:
     """Whether a record alone in its area holds the sum of the others' outcomes or weights."""
     for name in names:
         values = rows.frame[name]
-        stated, *near = _numbers(values.iloc[[at, *range(1, min(50, len(values) - 1))]])
+        stated, near = _numbers(values.iloc[at : at + 1])[0], _numbers(values.iloc[1:-1].iloc[:49])
         if not (stated >= 20 and stated > 2 * np.nanmax(near, initial=0)):
             continue
         numbers = _numbers(values)

@@ -259,8 +259,8 @@ def test_arrow_reads_the_bulk_as_the_standard_library_does(tmp_path, monkeypatch
     text = "A title\n" + LONG.replace(MIDDLE, line) + '\n"Source: a\nsurvey"\n'
     (file := tmp_path / "long.csv").write_bytes(text.replace("\n", end).encode())
     found, used = [], []
-    bulk = delimited._numbered
-    monkeypatch.setattr(delimited, "_numbered", lambda *of: used.append(bulk(*of)) or used[-1])
+    bulk = delimited._in_three_parts
+    monkeypatch.setattr(delimited, "_in_three_parts", lambda *a: used.append(bulk(*a)) or used[-1])
     monkeypatch.setattr(delimited, "_BLOCK_FOR_A_COLUMN", 0)
     for least, block in ((0, 10**9), (0, 1), (10**9, 1)):  # One block, one to a line, and none.
         monkeypatch.setattr(delimited, "_LEAST_BULK", least)

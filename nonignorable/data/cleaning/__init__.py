@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import pandas as pd
 from nonignorable.common.errors import DataError, listing
 from nonignorable.common.threads import pieces
 from nonignorable.data.answers import Answers, Missing, as_list
-from nonignorable.data.cells import in_pieces, is_text, tidy, to_cells
+from nonignorable.data.cells import by_column, in_pieces, is_text, tidy, to_cells
 from nonignorable.data.cleaning import labels
 from nonignorable.data.cleaning.headers import skip_footnotes, skip_header_rows
 from nonignorable.data.cleaning.numbers import read_numbers
@@ -30,7 +32,6 @@ def clean_file(
     wanted = wanted.spelled_as(table.frame)
     known = table.origin.value_labels
     table.replace({n: labels.as_labels(table.frame[n], known.get(n, {})) for n in wanted.labels})
-    labels.refuse_error_cells(Rows(table.frame, area, table.origin), wanted.labels)
     gaps = _Gaps(table, wanted, missing)
     labels.label_covariates(table, skip={*wanted.labels, *wanted.values})
     texts = {
@@ -38,7 +39,12 @@ def clean_file(
         for name, values in table.frame.items()
         if name not in wanted.labels and is_text(values)
     }
-    read_numbers(table, texts, wanted, area, decimal)
+    # Coding the labels and converting the numbers are the two slow steps, and are independent.
+    steps = [
+        partial(labels.refuse_error_cells, Rows(table.frame, area, table.origin), wanted.labels),
+        partial(read_numbers, table, texts, wanted, area, decimal),
+    ]
+    by_column(call, steps, len(table.frame))
     gaps.finish()
     _restore_zeros(table)
     labels.note_lookalikes(table, wanted.labels, skip=wanted.values)

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from nonignorable.data.cells import (
     TEXT,
+    by_column,
     content,
     in_pieces,
     is_text,
@@ -95,20 +96,18 @@ def refuse_error_cells(rows: Rows, labels: Collection[str]) -> None:
 def note_lookalikes(table: Table, labels: Collection[str], skip: Collection[str]) -> None:
     """Point out values that are kept as typed, but probably should not be."""
     rows = Rows(table.frame, (), table.origin)
-    for name, kind in table.frame.dtypes.items():
-        if name in skip or not isinstance(kind, pd.StringDtype):
-            continue
-        if name in labels:
-            distinct = to_cells(rows.coded(name)[1])
-            if len(distinct) <= MOST["areas"] and (pair := _spelled_twice(distinct)):
-                table.notes.append(f"Column {name!r} {pair}")
-            continue
-        cells = in_pieces(table.frame[name])
-        if len(cells[: 10 * _MOST_LEVELS].unique()) > _MOST_LEVELS + 1:
-            continue
-        distinct = cells.unique().drop_null()
-        if len(distinct) > _MOST_LEVELS:
-            continue
+    texts = [
+        n
+        for n, kind in table.frame.dtypes.items()
+        if n not in skip and isinstance(kind, pd.StringDtype)
+    ]
+    for name in (name for name in texts if name in labels):
+        distinct = to_cells(rows.coded(name)[1])
+        if len(distinct) <= MOST["areas"] and (pair := _spelled_twice(distinct)):
+            table.notes.append(f"Column {name!r} {pair}")
+    others = {name: in_pieces(table.frame[name]) for name in texts if name not in labels}
+    levels = by_column(_levels, list(others.values()), len(table.frame))
+    for name, distinct in zip(others, levels, strict=True):
         if pair := _spelled_twice(distinct):
             table.asides.setdefault(name, f"Column {name!r} {pair}")
         elif gaps := [word for word in distinct.to_pylist() if folded(word) in _GAPS]:
@@ -117,6 +116,14 @@ def note_lookalikes(table: Table, labels: Collection[str], skip: Collection[str]
                 f"In column {name!r}, {gaps[0]!r} was kept as a category. If it stands for a gap, "
                 f"declare it with missing={{{name!r}: [...]}}.",
             )
+
+
+def _levels(cells: pa.ChunkedArray) -> pa.Array:
+    """A column's distinct cells, or none if they are many."""
+    for some in (cells[: 10 * _MOST_LEVELS], cells):
+        if len(distinct := some.unique().drop_null()) > _MOST_LEVELS:
+            return distinct[:0]
+    return distinct
 
 
 def _spelled_twice(words: pa.Array) -> str | None:

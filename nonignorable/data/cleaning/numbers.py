@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from nonignorable.data.cells import by_column, to_text
+from nonignorable.data.cells import TEXT, by_column, chunks, joined, to_text
 from nonignorable.data.cleaning.numerals import (
     IDENTIFIER,
     OTHER_MARK,
     Numerals,
     Plain,
+    has_digits,
     plain_numbers,
 )
 from nonignorable.data.columns import Rows
@@ -22,6 +24,7 @@ from nonignorable.data.table import Table, Wanted
 
 _ADVICE = "Name the decimal mark with decimal='.' or decimal=','"
 _MOST_CITED = 5
+_SAMPLE = 2000
 
 
 def read_numbers(
@@ -37,24 +40,12 @@ def read_numbers(
     A column's own cells settle its mark if they can, and otherwise the other columns' do.
     """
     rows = Rows(table.frame, list(area))
-    plain: dict[str, Plain] = {}
-    columns: dict[str, Numerals] = {}
-    values, bare = set(wanted.values), {*wanted.counts, *wanted.weights}
-    tried = by_column(
-        lambda name: plain_numbers(texts[name], table.exact.get(name), codes=name not in values),
-        list(texts),
-        len(table.frame),
-    )
-    for (name, cells), found in zip(texts.items(), tried, strict=True):
-        if found and (decimal is None or found.mark in (None, decimal)):
-            plain[name] = found
-        else:
-            columns[name] = Numerals(cells, table.exact.get(name), signs=name not in bare)
+    values = set(wanted.values)
+    plain, columns = _sorted(table, texts, wanted, decimal)
     marks = table.origin.marks
     marks |= {name: decimal or found.mark or "." for name, found in plain.items()}
     converted = {name: _narrowed(found.values) for name, found in plain.items()}
-    shown = {mark for column in columns.values() if column.whole_column for mark in column.marks}
-    shown |= {found.mark for found in plain.values() if found.mark}
+    shown = _shown(plain, columns)
     # Beside a count such as 532, or between commas, a count such as 1,234 can only be thousands.
     whole = (
         table.separator == ","
@@ -99,6 +90,61 @@ def read_numbers(
         table.notes.append(f"Read {', '.join(cases[:4])}{' and so on' * (len(cases) > 4)}.{advice}")
 
 
+def _sorted(
+    table: Table, texts: Mapping[str, pa.Array], wanted: Wanted, decimal: str | None
+) -> tuple[dict[str, Plain], dict[str, Numerals]]:
+    """The columns of bare numbers, and those that need a closer look. Words are in neither."""
+    values, bare = set(wanted.values), {*wanted.counts, *wanted.weights}
+
+    def closely(name: str) -> Numerals:
+        return Numerals(texts[name], table.exact.get(name), signs=name not in bare)
+
+    def tried(name: str) -> Plain | Numerals | None:
+        found = plain_numbers(texts[name], table.exact.get(name), codes=name not in values)
+        if found and (decimal is None or found.mark in (None, decimal)):
+            return found
+        return None if _is_words(texts[name], name in values) else closely(name)
+
+    order = sorted(texts, key=lambda name: -texts[name].nbytes)  # So that the cores end together.
+    found = dict(zip(order, by_column(tried, order, len(table.frame)), strict=True))
+    plain = {name: own for name in texts if isinstance(own := found[name], Plain)}
+    columns = {name: own for name in texts if isinstance(own := found[name], Numerals)}
+    # A column such as 1.234, 5.678 stands if the file has decimal points, and nothing hangs on it.
+    points = _shown(plain, columns) | ({"."} if table.separator == "," else set()) == {"."}
+    doubted = {name for name, own in plain.items() if not own.proved and decimal is None}
+    if doubted and not (
+        points
+        and all(plain[name].mark == "." for name in doubted)
+        and not any(column.either.any() for column in columns.values())
+    ):
+        columns |= {name: closely(name) for name in doubted}
+        plain = {name: own for name, own in plain.items() if name not in doubted}
+    return plain, {name: columns[name] for name in texts if name in columns}
+
+
+def _shown(plain: Mapping[str, Plain], columns: Mapping[str, Numerals]) -> set[str]:
+    """The decimal marks that some column of numbers proves."""
+    shown = {mark for column in columns.values() if column.whole_column for mark in column.marks}
+    return shown | {found.mark for found in plain.values() if found.mark and found.proved}
+
+
+def _is_words(cells: pa.Array, used: bool) -> bool:
+    """Whether a long column is so clearly text that nothing in it would be converted or said."""
+    if len(cells) < 10 * _SAMPLE:
+        return False
+    starts = np.arange(0, len(cells) - 20, len(cells) // (_SAMPLE // 20))
+    some = Numerals(pa.concat_arrays([joined(cells[at : at + 20]) for at in starts]), signs=True)
+    if used:
+        return bool(some.stray.any()) and not any(map(has_digits, chunks(cells)))
+    uses = np.bincount(some.codes, minlength=len(some.words))
+    return bool(uses[_odd(some)].sum() > 100 + uses[some.number].sum())
+
+
+def _odd(column: Numerals) -> np.ndarray:
+    """The cells that are no numbers, nor flagged numbers, nor what is printed in their place."""
+    return column.stray & ~column.match(f"(?i:{FLAGGED.pattern}|{PLACEHOLDER.pattern})")
+
+
 def _example(name: str, column: Numerals, which: np.ndarray, numbers: np.ndarray) -> str:
     at = column.first(which & column.number)
     return f"{column.cells[at].as_py()!r} in column {name!r} as {numbers[at]:.15g}"
@@ -139,8 +185,9 @@ def _narrowed(numbers: np.ndarray) -> np.ndarray:
 def _converted(column: Numerals, numbers: np.ndarray, counts: bool) -> Any:
     if column.stray.any() or (counts and np.isnan(numbers).any()):
         # Words stay as typed, to be read as answers or quoted in an error.
-        written = pd.Series(numbers).astype("str").str.removesuffix(".0")
-        return written.mask(np.isnan(numbers), pd.Series(to_text(column.cells))).array
+        codes, distinct = pd.factorize(numbers)
+        written = pa.array([repr(x).removesuffix(".0") for x in distinct.tolist()], TEXT)
+        return to_text(pc.coalesce(written.take(pa.array(codes, mask=codes < 0)), column.cells))
     return _narrowed(numbers)
 
 
@@ -149,8 +196,7 @@ def _note_strays(table: Table, rows: Rows, name: str, column: Numerals) -> None:
     if not (column.number.any() and column.stray.any()) or column.match(IDENTIFIER).any():
         return
     uses = np.bincount(column.codes, minlength=len(column.words))
-    odd = column.stray & ~column.match(f"(?i:{FLAGGED.pattern}|{PLACEHOLDER.pattern})")
-    if uses[column.number].sum() < 3 * uses[odd].sum():
+    if uses[column.number].sum() < 3 * uses[_odd(column)].sum():
         return
     places = np.flatnonzero(column.stray[column.codes])
     first, *rest = (

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nonignorable.data.cells import TEXT, blanked, content, edges_of, joined, truths
+from nonignorable.data.cells import TEXT, blanked, chunks, content, edges_of, joined, truths
 from nonignorable.data.columns import MISSING_WORDS
 
 OTHER_MARK = {".": ",", ",": "."}
@@ -21,56 +21,85 @@ _NUMERAL = {
     ",": rf"[+-]?(?:(?:{_GROUPED % '.'})(?:,[0-9]+)?|,[0-9]+){_EXPONENT}",
 }
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_PLAIN = re.compile(r"-?[0-9]+(?:[.,][0-9]+)?")
+_PLAIN = re.compile(r"-?[0-9]*[.,]?[0-9]+" + _EXPONENT)
 _TO_ASCII = {0x2212: "-", 0x2019: "'"} | {wide: wide - 0xFEE0 for wide in range(0xFF05, 0xFF1A)}
 _GAPS = pa.array(sorted(MISSING_WORDS), TEXT)
 _MARGIN = r"^(?:±|\+/?-) ?"
 _MONEY = re.compile(r"(?:US|NZ|[ACR])?\$|[€£¥₹₩₪₦₱₽₺]|\b(?:USD|EUR|GBP|CAD|AUD|CHF|INR|kr)\b")
+_DIGITS = np.array([np.nan] * ord("0") + [*range(10)])
 _SAMPLE = 50
 
 
 class Plain(NamedTuple):
-    """A column's numbers, and the decimal mark that its cells prove, if any."""
+    """A column's numbers, any decimal mark in them, and whether its first cells prove that mark."""
 
     values: np.ndarray
     mark: str | None
+    proved: bool
 
 
 def plain_numbers(cells: pa.Array, exact: np.ndarray | None, codes: bool) -> Plain | None:
-    """Convert a column of bare numbers straight away, if `Numerals` would have no doubt about it.
+    """Convert a column of bare numbers straight away, where `Numerals` would do the same.
 
     `codes` says that the column may hold identifiers such as 007, which are no numbers.
     """
     first = cells[:2000].drop_null()[:_SAMPLE].to_pylist()
-    if not all(_PLAIN.fullmatch(cell) or cell == "NA" for cell in first):
+    gaps = {cell for cell in first if cell.lower() in MISSING_WORDS}
+    if not all(cell in gaps or _PLAIN.fullmatch(cell) for cell in first):
         return None
-    pieces, points, commas = [], 0, 0
-    for piece in filter(len, getattr(cells, "chunks", [cells])):
+    pieces, points, commas, powers = [], 0, 0, 0
+    for piece in filter(len, chunks(cells)):
+        for gap in gaps | {"NA"} if content(piece).max(initial=0) > ord("9") else gaps & {"."}:
+            piece = blanked(piece, pc.equal(piece, gap))
         if (data := content(piece)).max(initial=0) > ord("9"):
-            piece = blanked(piece, pc.equal(piece, "NA"))
-            if (data := content(piece)).max(initial=0) > ord("9"):
+            powers += int(np.count_nonzero(letters := data > ord("9")))
+            if data[letters].tobytes().translate(None, b"eE"):
                 return None
-        if (least := data.min(initial=255)) < ord(",") or _has_identifiers(piece, codes):
+        if (least := data.min(initial=255)) < ord("+") or _has_identifiers(piece, codes):
             return None
         if least <= ord("."):
             points += int(np.count_nonzero(data == ord(".")))
             commas += int(np.count_nonzero(data == ord(",")))
         pieces.append(piece)
-    mark = "," if commas else "." if points > (0 if exact is None else exact.sum()) else None
-    if mark and not any(mark in cell and not _EITHER.fullmatch(cell) for cell in first):
+    empty = sum(piece.null_count for piece in pieces)
+    if (points and commas) or empty == len(cells):
         return None
-    gaps = sum(piece.null_count for piece in pieces)
-    if (points and commas) or gaps == len(cells):
-        return None
-    kind = pa.float64() if points or commas else pa.int64()
-    values, end = np.empty(len(cells), float if points or commas or gaps else np.int64), 0
+    whole = not (points or commas or powers)
+    values, end = np.empty(len(cells), np.int64 if whole and not empty else float), 0
     for piece in pieces:
         try:
-            numbers = (pc.replace_substring(piece, ",", ".") if commas else piece).cast(kind)
+            piece = _with_points(piece) if commas else piece
+            _parse(piece, whole, values[end : (end := end + len(piece))])
         except pa.ArrowInvalid:
             return None
-        values[end : (end := end + len(piece))] = numbers.to_numpy(zero_copy_only=False)
-    return Plain(values, mark)
+    mark = "," if commas else "." if points > (0 if exact is None else exact.sum()) else None
+    proofs = (mark in cell and not (cell in gaps or _EITHER.fullmatch(cell)) for cell in first)
+    return Plain(values, mark, mark is None or any(proofs))
+
+
+def _with_points(cells: pa.Array) -> pa.Array:
+    *others, data = cells.buffers()
+    text = np.frombuffer(data or b"", np.uint8)
+    data = pa.py_buffer(text + (text == ord(",")) * np.uint8(ord(".") - ord(",")))
+    return pa.Array.from_buffers(TEXT, len(cells), [*others, data], offset=cells.offset)
+
+
+def _parse(cells: pa.Array, whole: bool, out: np.ndarray) -> None:
+    data = content(cells)
+    if not (whole and 0 < len(data) == len(cells) - cells.null_count and data.min() >= ord("0")):
+        out[:] = cells.cast(pa.int64() if whole else pa.float64()).to_numpy(zero_copy_only=False)
+    elif cells.null_count:  # Most of a survey's columns hold single digits, which need no parsing.
+        edges = edges_of(cells)
+        digits = np.frombuffer(cells.buffers()[2], np.uint8).take(edges[:-1], mode="clip")
+        _DIGITS.take(digits * (edges[1:] != edges[:-1]), out=out, mode="clip")
+    else:
+        out[:] = data - ord("0")
+
+
+def has_digits(cells: pa.Array) -> bool:
+    data = content(cells)
+    # Full-width digits begin with the byte EF.
+    return bool((data - ord("0") < 10).any() or data.max(initial=0) >= 0xEF)
 
 
 def _has_identifiers(cells: pa.Array, zeros_too: bool) -> bool:
@@ -82,7 +111,7 @@ def _has_identifiers(cells: pa.Array, zeros_too: bool) -> bool:
     if zeros_too:
         firsts = np.frombuffer(cells.buffers()[2], np.uint8).take(edges[:-1], mode="clip")
         suspect |= (lengths > 1) & (firsts == ord("0"))
-    return bool(suspect.any() and truths(pc.ascii_is_decimal(cells.filter(suspect))).any())
+    return bool(suspect.any() and (suspect & truths(pc.ascii_is_decimal(cells))).any())
 
 
 class Numerals:
@@ -120,9 +149,8 @@ class Numerals:
 
     def _sort(self) -> None:
         digits = truths(pc.ascii_is_decimal(self.words))
-        data = content(self.words)
         # Patterns are slow to compile, and most columns of a survey need none.
-        if (digits | self._gap).all() or not ((data >= ord("0")) & (data <= ord("9"))).any():
+        if (digits | self._gap).all() or not has_digits(self.words):
             self.fits, self.either = dict.fromkeys(OTHER_MARK, digits), np.zeros_like(digits)
         else:
             self.fits = {mark: self.match(pattern) for mark, pattern in _NUMERAL.items()}

@@ -10,9 +10,9 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain, compress, islice, pairwise
+from itertools import islice, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +21,7 @@ import pyarrow.csv
 
 from nonignorable.common.errors import DataError
 from nonignorable.common.threads import each, pieces
-from nonignorable.data.cells import TEXT, by_column, tidy_pieces
+from nonignorable.data.cells import TEXT, joined, tidy
 from nonignorable.data.cleaning.headers import MOST_EXTRA_ROWS
 from nonignorable.data.limits import MOST, check_limit, check_shape
 from nonignorable.data.reading.encoding import to_utf8
@@ -31,24 +31,29 @@ from nonignorable.data.table import Table, Wanted
 
 _SEPARATORS = ",;\t|"
 _LINE_END = re.compile(rb"\r\n?|\n|$")
-_PIECE = 1 << 18
+_PIECE = 1 << 21
 _LEAST_BULK = 50_000
-_LEAST_BLOCK, _BLOCK_FOR_A_COLUMN = 1 << 21, 50_000
+_LEAST_BLOCK, _BLOCK_FOR_A_COLUMN = 1 << 20, 50_000
+
+
+class _Cut(NamedTuple):
+    """Where a line begins among the bytes, and its number."""
+
+    place: int
+    line: int
 
 
 def read_delimited(file: Path, wanted: Wanted, encoding: str | None) -> Table:
     """Read a text table, whatever its encoding, separator and line ends."""
     _refuse_long(file)
     text, notes = to_utf8(file.read_bytes(), encoding)
-    parts = pieces(len(text), 1, 100 * _PIECE)
-    lines = sum(each(lambda part: _count_lines(text, part.start, part.stop), parts))
-    _check_lines(lines)
     separator, heading = best_dialect(text[:1_000_000], wanted)
-    if lines * heading.filled > MOST["cells"]:
-        check_limit(_count(text, separator, 0, len(text)) + lines, "cells")
-    grid = _in_three_parts(text, separator, heading.line, lines)
-    grid = grid or Grid.gather(_lines(text, separator))
-    text = b""
+    if (grid := _in_three_parts(text, separator, heading.line)) is None:
+        _check_lines(lines := _count_lines(text, 0, len(text)))
+        if lines * heading.filled > MOST["cells"]:
+            check_limit(_count(text, separator, 0, len(text)) + lines, "cells")
+        grid = Grid.gather(_lines(text, separator))
+    del text
     table = find_table(grid, heading.line, wanted, separator)
     table.notes[:0] = notes
     return table
@@ -79,29 +84,25 @@ def _refuse_long(file: Path) -> None:
             _check_lines(lines)
 
 
-def _pieces(text: bytes, start: int, stop: int) -> Iterator[tuple[int, np.ndarray]]:
-    data = np.frombuffer(text, np.uint8)
-    for at in range(start, stop, _PIECE):
-        yield at, data[at : min(at + _PIECE, stop)]
-
-
 def _count(text: bytes, letter: str, start: int, stop: int) -> int:
-    found = (np.count_nonzero(piece == ord(letter)) for _, piece in _pieces(text, start, stop))
-    return int(sum(found))
+    data = np.frombuffer(text, np.uint8)[start:stop]
+    parts = pieces(len(data), 1, _PIECE)
+    return int(sum(np.count_nonzero(data[part] == ord(letter)) for part in parts))
 
 
 def _count_lines(text: bytes, start: int, stop: int) -> int:
     lines = _count(text, "\n", start, stop)
     if text.find(b"\r", start, stop) >= 0:
-        data = np.frombuffer(text, np.uint8)
-        for at, piece in _pieces(text, start, stop):
-            after = np.minimum(np.flatnonzero(piece == ord("\r")) + at + 1, len(text) - 1)
-            lines += int(np.count_nonzero(data[after] != ord("\n")))
+        data = np.frombuffer(text, np.uint8)[start:stop]
+        for part in pieces(len(data) - 1, 1, _PIECE):
+            alone = (data[part] == ord("\r")) & (data[1:][part] != ord("\n"))
+            lines += int(np.count_nonzero(alone))
+        lines += text[stop - 1] == ord("\r")
     return lines
 
 
 def _reader(text: bytes, separator: str, strict: bool) -> Any:
-    lines = io.TextIOWrapper(io.BytesIO(text), "utf-8", errors="ignore", newline="")
+    lines = io.TextIOWrapper(io.BytesIO(text), "utf-8-sig", errors="ignore", newline="")
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
@@ -132,11 +133,11 @@ def _next_line(text: bytes, at: int) -> int:
     return found.end() if found else len(text)
 
 
-def _in_three_parts(text: bytes, separator: str, header: int, lines: int) -> Grid | None:
-    """The grid of a long file of so many `lines`, if its bulk is regular."""
+def _in_three_parts(text: bytes, separator: str, header: int) -> Grid | None:
+    """The grid of a long file whose bulk is regular."""
     if len(text) < _LEAST_BULK:
         return None
-    below = (row for row in _lines(text, separator) if row[0] > header and row[1])
+    below = (row for row in _leniently(text, separator) if row[0] > header and row[1])
     first, sample = next(islice(below, MOST_EXTRA_ROWS, None), (0, []))
     if not sample or first > 10 * MARGIN:
         return None
@@ -145,16 +146,16 @@ def _in_three_parts(text: bytes, separator: str, header: int, lines: int) -> Gri
     for _ in range(first - 1):
         start = _next_line(text, start)
     stop = _start_of_foot(text, start, separator.encode(), width - 1)
-    cuts = _cuts(text, start, stop, max(_LEAST_BLOCK, _BLOCK_FOR_A_COLUMN * width))
-    stop = cuts[-1]
-    count = lines - (first - 1) - _count_lines(text, stop, len(text))
-    if not count or count * width > MOST["cells"]:
+    cuts = _cuts(text, start, stop, first, max(_LEAST_BLOCK, _BLOCK_FOR_A_COLUMN * width))
+    stop, last = cuts[-1]
+    _check_lines(last - 1)
+    if last == first or (last - first) * width > MOST["cells"]:
         return None
-    blocks = each(lambda span: _split(text, *span, separator, width), list(pairwise(cuts)))
-    if not all(blocks) or (bulk := _numbered(blocks, first, count)) is None:
+    blocks = each(lambda ends: _block(text, *ends, separator, width), list(pairwise(cuts)))
+    if not all(blocks):
         return None
-    head = Grid.gather(_lines(text[:start], separator))
-    return Grid.stack([head, bulk, Grid.gather(_lines(text[stop:], separator, first + count))])
+    head, foot = _lines(text[:start], separator), _lines(text[stop:], separator, last)
+    return Grid.stack([Grid.gather(head), *filter(None, blocks), Grid.gather(foot)])
 
 
 def _start_of_foot(text: bytes, start: int, separator: bytes, separators: int) -> int:
@@ -170,38 +171,37 @@ def _start_of_foot(text: bytes, start: int, separator: bytes, separators: int) -
     return foot
 
 
-def _cuts(text: bytes, start: int, stop: int, size: int) -> list[int]:
+def _cuts(text: bytes, start: int, stop: int, line: int, size: int) -> list[_Cut]:
     """Starts of lines, about `size` apart and outside quotes. The last is at `stop` or later."""
-    cuts = sorted({start, stop, *(_next_line(text, at) for at in range(start + size, stop, size))})
-    spans = list(pairwise(cuts))
-    inside = np.cumsum([0, *each(lambda span: _count(text, '"', *span), spans)]) % 2
-    while inside[-1] and cuts[-1] < len(text):  # The foot may not begin inside a cell.
-        after = _next_line(text, cuts[-1])
-        inside[-1] += text.count(b'"', cuts[-1], after)
-        inside[-1], cuts[-1] = inside[-1] % 2, after
-    return [*compress(cuts[:-1], inside[:-1] == 0), cuts[-1]]
+    places = {start, stop, *(_next_line(text, at) for at in range(start + size, stop, size))}
+    spans = list(pairwise(sorted(places)))
+    counts = each(lambda span: (_count_lines(text, *span), _count(text, '"', *span)), spans)
+    cuts, quotes = [_Cut(start, line)], 0
+    for (_, end), (lines, more) in zip(spans, counts, strict=True):
+        line, quotes = line + lines, quotes + more
+        while end >= stop and quotes % 2 and end < len(text):  # Nor may the foot begin in a cell.
+            after = _next_line(text, end)
+            line, quotes, end = line + 1, quotes + text.count(b'"', end, after), after
+        if quotes % 2 == 0 or end >= stop:
+            cuts.append(_Cut(end, line))
+    return cuts
 
 
 def _regular_quotes(text: bytes, start: int, stop: int, separator: str) -> bool:
     """Whether quotes only enclose whole cells. Arrow would read past any others in silence."""
     if text.find(b'"', start, stop) < 0:
         return True
-    data, inside = np.frombuffer(text, np.uint8), 0
-    edges = f'{separator}"\r\n'.encode()
-    for at, piece in _pieces(text, start, stop):
-        quotes = np.flatnonzero(piece == ord('"'))
-        before = data[at - 1 :].take(quotes[inside::2])
-        after = data[min(at + 1, len(text) - 1) :].take(quotes[1 - inside :: 2], mode="clip")
-        if (before.tobytes() + after.tobytes()).translate(None, edges):
-            return False
-        inside = (inside + len(quotes)) % 2
-    return not inside
+    data = np.frombuffer(text, np.uint8)[start - 1 : stop + 1]
+    quotes = np.flatnonzero(data[1 : stop - start + 1] == ord('"'))
+    beside = data.take(quotes[::2]).tobytes() + data[2:].take(quotes[1::2], mode="clip").tobytes()
+    return len(quotes) % 2 == 0 and not beside.translate(None, f'{separator}"\r\n'.encode())
 
 
-def _split(text: bytes, start: int, stop: int, separator: str, width: int) -> list[list[pa.Array]]:
-    """The cells of some lines, by column. There are none if the lines are irregular."""
+def _block(text: bytes, first: _Cut, after: _Cut, separator: str, width: int) -> Grid | None:
+    """Split the lines between two cuts. None if they are irregular."""
+    start, stop = first.place, after.place
     if not _regular_quotes(text, start, stop, separator):
-        return []
+        return None
     names = [str(at) for at in range(width)]
     reading = pyarrow.csv.ReadOptions(
         use_threads=False, column_names=names, block_size=min(stop - start + 1, 1 << 30)
@@ -209,30 +209,18 @@ def _split(text: bytes, start: int, stop: int, separator: str, width: int) -> li
     parsing = pyarrow.csv.ParseOptions(
         delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
     )
-    as_text = pyarrow.csv.ConvertOptions(
-        check_utf8=False,
-        column_types=dict.fromkeys(names, TEXT),
-        null_values=[""],
-        strings_can_be_null=True,
-    )
+    as_text = pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, TEXT))
     try:
         block = pyarrow.csv.read_csv(pa.py_buffer(text)[start:stop], reading, parsing, as_text)
     except pa.ArrowInvalid:
-        return []
-    return [column.chunks for column in block.columns]
-
-
-def _numbered(blocks: list[list[list[pa.Array]]], first: int, count: int) -> Grid | None:
-    """The grid of the blocks, if their rows account for `count` lines."""
-    columns = [pa.chunked_array(chain(*own), TEXT) for own in zip(*blocks, strict=True)]
-    rows = len(columns[0])
-    lines = np.arange(first, first + rows, dtype=np.int32)
-    if rows != count:
+        return None
+    lines = np.arange(first.line, first.line + len(block), dtype=np.int32)
+    if len(block) != after.line - first.line:
         breaks = sum(
-            pc.count_substring_regex(column, r"\r\n?|\n").fill_null(0).to_numpy()
-            for column in columns
+            pc.count_substring_regex(column, r"\r\n?|\n").to_numpy() for column in block.columns
         )
-        if rows + np.sum(breaks) != count:
+        if len(block) + np.sum(breaks) != after.line - first.line:
             return None
         lines += np.cumsum(breaks) - breaks
-    return Grid(by_column(tidy_pieces, columns, rows), np.full(rows, len(columns), np.int32), lines)
+    columns = [tidy(joined(column)) for column in block.columns]
+    return Grid(columns, np.full(len(block), width, np.int32), lines)

@@ -4,7 +4,13 @@ import codecs
 import re
 from contextlib import suppress
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from nonignorable.common.errors import DataError
+from nonignorable.common.threads import each, pieces
+from nonignorable.data.cells import as_one
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -18,8 +24,6 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "gbk", "cp932", "cp949")
 _ASCII = bytes(range(128))
 _WESTERN = _ASCII + bytes(range(0xC0, 0x100))
 _WESTERN += "ŠšŽžŒœ\u00a0\u2018\u2019“”\u2013—…€£°§µ²©®«»·ºª±½\u00b4†‡".encode("cp1252")
-# Western words have an accent here and there. Other scripts are made of nothing else.
-_OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}|[\xc0-\xff]{3}")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
@@ -34,7 +38,7 @@ def check_encoding(encoding: str) -> None:
 
 
 def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
-    """A file's text as UTF-8, and a note if its encoding had to be assumed."""
+    """A file's text as UTF-8, perhaps with its mark, and a note if the encoding was assumed."""
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     known = marked or encoding or _unmarked_utf16(raw[:1000])
     start = raw[:4000].decode(known or "latin-1", errors="replace")
@@ -43,11 +47,12 @@ def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
             "This is not a text table, nor an Excel, Parquet, SPSS, Stata or SAS file. "
             "Save it as one of those."
         )
-    if not known and raw.isascii():
-        return raw, []
+    if known is None or codecs.lookup(known).name.startswith("utf-8"):
+        with suppress(pa.ArrowInvalid):
+            as_one(raw).validate(full=True)
+            return raw, []
     try:
-        text = raw.decode(known or "utf-8")
-        return text.encode() if known else raw, []
+        return raw.decode(known or "utf-8").encode(), []
     except UnicodeDecodeError as error:
         at = error.start + len(raw) - len(error.object)
     before = raw[:at].decode(known or "utf-8", errors="replace")
@@ -59,20 +64,23 @@ def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
         )
     sample = re.split(rb"[,;\t\r\n]", raw[max(0, at - 20) : at])[-1]
     sample += re.split(rb"[,;\t\r\n]", raw[at : at + 20])[0]
-    valid = raw.decode("utf-8", errors="ignore").encode()
+    foreign = _beyond_ascii(raw)
+    valid = foreign.decode("utf-8", errors="ignore").encode()
     in_utf8 = len(valid.translate(None, _ASCII))
-    if in_utf8 > 3 * (len(raw) - len(valid)):
+    if in_utf8 > 3 * (len(foreign) - len(valid)):
         raise DataError(
             f"The file is UTF-8, but line {line} has a character in another encoding, or is cut "
             f"short: {sample.decode(errors='replace')!r}. Type it again."
         )
-    if not (in_utf8 or raw.translate(None, _WESTERN) or _OTHER_SCRIPT.search(raw)):
+    if not (in_utf8 or foreign.translate(None, _WESTERN) or _is_other_script(foreign)):
         note = (
             f"The file is not UTF-8, so it was read as Western European (cp1252): line {line} has "
             f"{sample.decode('cp1252')!r}. If that is wrong, name the code page, as in "
             "encoding='cp1250'."
         )
-        return raw.decode("cp1252").encode(), [note]
+        # Latin-1 differs only in a few signs, and is decoded thirty times as fast.
+        alike = foreign.decode("cp1252") == foreign.decode("latin-1")
+        return raw.decode("latin-1" if alike else "cp1252").encode(), [note]
     readings = []
     for page in _CODE_PAGES:
         with suppress(UnicodeDecodeError):
@@ -84,6 +92,22 @@ def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
         "UTF-8, or name its encoding"
         + (f": it reads {', or '.join(readings)}." if readings else ", as in encoding='cp1252'.")
     )
+
+
+def _beyond_ascii(raw: bytes) -> bytes:
+    """The runs of bytes that are not ASCII, each with the byte that ends it."""
+    data = np.frombuffer(raw, np.uint8)
+
+    def squeezed(part: slice) -> bytes:
+        return data[1:][part][(data[1:][part] | data[part]) > 127].tobytes()
+
+    return b"".join([raw[:1], *each(squeezed, pieces(len(raw) - 1, 1, 1 << 20))])
+
+
+def _is_other_script(raw: bytes) -> bool:
+    """Western words have an accent here and there. Other scripts are made of nothing else."""
+    binary = as_one(raw).view(pa.large_binary())
+    return pc.match_substring_regex(binary, r"[\x80-\xff]{4}|[\xc0-\xff]{3}")[0].as_py()
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

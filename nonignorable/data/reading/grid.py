@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from nonignorable.data.cells import TEXT, tidy, truths
+from nonignorable.data.cells import TEXT, chunks, tidy, truths
 from nonignorable.data.limits import check_limit
 
 type Line = tuple[int, list[str]]
@@ -62,7 +62,7 @@ class Grid:
             pieces: list[pa.Array] = []
             for part in parts:
                 own = part.columns.pop(0) if part.columns else pa.nulls(len(part.lines), TEXT)
-                pieces += getattr(own, "chunks", [own])
+                pieces += chunks(own)
             columns.append(pa.chunked_array(pieces, TEXT))
         return cls(columns, widths, np.concatenate([part.lines for part in parts]))
 

@@ -1,7 +1,6 @@
 """From what the user named to a plain file of a known kind, unpacking it if need be."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -233,5 +232,5 @@ def _score(archive: zipfile.ZipFile, name: str, wanted: Wanted) -> bool:
     if not name.lower().endswith(_TEXT_ENDINGS):
         return True
     with archive.open(name) as packed:
-        start = packed.read(1 << 18).replace(b"\0", b"").removeprefix(codecs.BOM_UTF8)
+        start = packed.read(1 << 18).replace(b"\0", b"")
     return best_dialect(start, wanted)[1].score >= len(wanted.required)
