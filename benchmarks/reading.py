@@ -47,6 +47,25 @@ def units(rows: int) -> pd.DataFrame:
     )
 
 
+def survey(rows: int) -> pd.DataFrame:
+    """Records as an export has them: accents, words, identifiers and weights of 16 digits."""
+    rng = np.random.default_rng(1)
+
+    def drawn(*words: str | None) -> pd.Series:
+        return pd.Series(words, dtype="str").take(rng.integers(len(words), size=rows)).array
+
+    return pd.DataFrame(
+        {
+            "id": "R_" + pd.Series(range(rows)).astype("str"),
+            "area": drawn(*(f"São Tomé {at}" for at in range(3000))),
+            "outcome": drawn("Yes", "No", None),
+            "weight": rng.uniform(1, 1000, rows),
+            "education": drawn("School", "College, no degree", "Degree"),
+            "age": rng.integers(18, 90, rows),
+        }
+    )
+
+
 def counts(areas: int) -> pd.DataFrame:
     rng = np.random.default_rng(1)
     sampled = rng.integers(10, 10**4, areas)
@@ -67,6 +86,10 @@ def wide(rows: int) -> pd.DataFrame:
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
     pyarrow.csv.write_csv(pa.Table.from_pandas(frame), path)
+
+
+def write_export(frame: pd.DataFrame, path: Path) -> None:
+    frame.to_csv(path, index=False, encoding="utf-8-sig", lineterminator="\r\n")
 
 
 def workbook(path: Path, header: pd.DataFrame, rows: list[bytes]) -> None:
@@ -103,6 +126,7 @@ ARROW = partial(pd.read_csv, engine="pyarrow")
 # Stata reader, so there the comparison is with the frame that pyreadstat gives.
 CASES = {
     "units csv": (10_000_000, units, write_csv, ARROW),
+    "survey csv": (3_000_000, survey, write_export, ARROW),
     "wide csv": (250_000, wide, write_csv, ARROW),
     "counts csv": (100_000, counts, write_csv, ARROW),
     "periods csv": (2_000_000, periods, write_csv, ARROW),

@@ -25,6 +25,7 @@ GAPS = MISSING_WORDS - {"none"}
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?")
 _PINNED = re.compile(r"(code|label): ?(.+)")
+_NUMBERED = re.compile(r"[(\[]?(-?\d+)[-.:=)\] ]+([^\W\d].*)")
 _MOST_SHOWN = 6
 
 
@@ -137,7 +138,14 @@ class Answers:
         return {form for form in forms if form in self.labels or self.among([form]).any()}
 
     def _as_label(self, named: Any) -> set[Key]:
-        return {code for code, label in self.labels.items() if key(label) == key(named)}
+        exact = {code for code, label in self.labels.items() if key(label) == key(named)}
+        return exact or {code for code in self.labels if self.bare_label(code) == key(named)}
+
+    def bare_label(self, code: Key) -> Key:
+        """A code's label without the code itself, which some archives put first: "1. Yes"."""
+        label = self.labels.get(code, "")
+        numbered = _NUMBERED.fullmatch(label.strip())
+        return key(numbered[2] if numbered and key(numbered[1]) == code else label)
 
     def _both(self, code: Key) -> str:
         text = f"{code:.15g}" if isinstance(code, float) else code

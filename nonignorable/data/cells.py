@@ -133,6 +133,13 @@ def mentions(cells: pa.Array, words: str, alone: bool = False) -> np.ndarray:
     return truths(pc.match_substring_regex(cells, pattern, ignore_case=True))
 
 
+def places_of(cells: pa.ChunkedArray, word: str) -> np.ndarray:
+    """The positions of the cells that are a word. A column of numbers is not even searched."""
+    if all(content(chunk).max(initial=0) < max(word.encode()) for chunk in cells.chunks):
+        return np.zeros(0, np.int64)
+    return np.flatnonzero(truths(pc.equal(cells, word)))
+
+
 def is_blank(cells: pa.Array) -> np.ndarray:
     return truths(pc.utf8_is_space(cells)) | (np.diff(edges_of(cells)) == 0)
 

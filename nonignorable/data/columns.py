@@ -20,8 +20,10 @@ LINE = "line"
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "."})
 """What stands for a gap in a column of values. An area's label is never read this way."""
 
-ERROR_CELLS = ("#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!")
-"""What a spreadsheet shows where a formula failed."""
+ERROR_CELL = (
+    "(?-i:#(?:[A-Z¡¿À-Þ\u0410-\u042f]{3,}(?:/0)?[!?]|N/A|N/?[BDV]|GETTING_DATA|###+)|Err:[0-9]{3})"
+)
+"""What a spreadsheet shows where a formula failed, in its several languages."""
 
 YES_NO = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
 
@@ -201,7 +203,7 @@ class Rows:
         blank = np.append(is_blank(to_cells(texts)), True)
         advice = (
             "Give every row its label, also under merged cells, or remove the row"
-            if self.frame.index.name == LINE
+            if self.origin.private or self.frame.index.name == LINE
             else "If pandas turned a code such as NA into a gap, read the file with read_counts "
             "or read_units, which keep it"
         )

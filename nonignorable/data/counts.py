@@ -11,9 +11,10 @@ from nonignorable.data.answers import Missing
 from nonignorable.data.base import AreaTable, free_name
 from nonignorable.data.categories import FIRST, LATE, Picked, labelled_columns, needs_two, picked
 from nonignorable.data.columns import AreaColumns, Rows, folded, read_only
+from nonignorable.data.doubts import LONG_CODE, code_note
 from nonignorable.data.limits import MOST
 from nonignorable.data.table import Table
-from nonignorable.data.totals import counts_without_totals
+from nonignorable.data.totals.tables import counts_without_totals
 
 
 class Counts(AreaTable):
@@ -130,6 +131,8 @@ class Counts(AreaTable):
             self.positive = checked["positive"]
         self.answers, self.followed_up_answers = stacked(checked, FIRST), stacked(checked, LATE)
         self.population = checked.get("population")
+        if self.population is not None and not rows.origin.checked:
+            self.notes += tuple(code_note(roles["population"], self.population, None, LONG_CODE))
         self.followed_up = checked.get("followed_up")
         self.followed_up_positive = checked.get("followed_up_positive")
         self._close(rows, roles, given, self.index, responded=None)

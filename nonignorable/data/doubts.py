@@ -10,7 +10,7 @@ from nonignorable.common.errors import listing
 PLACEHOLDER = re.compile(
     r"[-\x2a.:_?#†‡…\x7e–—]+|\(?[a-z]\)?|\[[a-z]\]|\(na\)|n\.?/?[acdps]\.?|#[a-z/0]+[!?]?"  # noqa: RUF001
     r"|suppressed|withheld|unreliable|confidential|not (available|applicable|reported)|no data"
-    r"|missing|unknown|refused"
+    r"|missing|unknown|refused|\.[a-z]|: ?[a-z]{1,2}|\\n|<na>"
 )
 """What agencies print in place of a number, in lower case."""
 
@@ -19,6 +19,11 @@ FLAGGED = re.compile(
 )
 """A number with a footnote's flag or a bound's sign."""
 
+DECORATED = re.compile(
+    r"[-+]?inf(inity)?|('|[^0-9]{1,3} )?[-+]?[0-9][0-9.,' ]*([^0-9]{0,14}|%? ?[(\[±].*)"
+)
+"""One number with a unit, an unknown currency or an interval beside it, in lower case."""
+
 NO_ANSWER = re.compile(
     r"refus|declin|\bdo(n.?t| not) know|\b(dk|niu|iap)\b|not sure|unsure|unknown|missing|skip"
     r"|prefer not|no(n|t)?[- ]?(answer|respon|data|opinion)|^blank|^n/?a$|inapplicable"
@@ -26,6 +31,9 @@ NO_ANSWER = re.compile(
     r"|wei(ß|ss) nicht|keine angabe|ne sait pas|no (sabe|contesta)"
 )
 """Labels of nonresponse, in lower case."""
+
+LONG_CODE = 999
+"""The least code suspected among sizes and weights, which are skewed and often reach 9 or 99."""
 
 _CENSUS = [-111_111_111 * digit for digit in (2, 3, 5, 6, 8, 9)]
 _CODES = np.array(
@@ -49,9 +57,7 @@ def looks_like_code(value: object) -> bool:
 
 def agency_codes(values: np.ndarray) -> list[float]:
     """Numbers such as -666666666, -9 or 9999 that lie well outside all the others."""
-    if np.isnan(values).all():
-        return []
-    ends = np.array([np.nanmin(values), np.nanmax(values)], dtype=float)
+    ends = np.array([end.reduce(values, dtype=float, initial=np.nan) for end in (np.fmin, np.fmax)])
     # Single precision turns -666666666 into -666666688.
     census = np.append(_CENSUS, np.array(_CENSUS, np.float32))
     usual = np.concatenate([census, _CODES])
@@ -70,14 +76,18 @@ def agency_codes(values: np.ndarray) -> list[float]:
     return distinct[far].tolist()
 
 
-def code_note(column: str, values: np.ndarray, keyword: str) -> list[str]:
-    """A note on any agency codes among a column's numbers. `keyword` would declare them."""
-    codes = agency_codes(values)
+def code_note(column: str, values: np.ndarray, keyword: str | None, least: int = 0) -> list[str]:
+    """A note on any agency codes, of at `least` this size, among a column's numbers.
+
+    `keyword` would declare them, if the column may have gaps.
+    """
+    codes = [code for code in agency_codes(values) if abs(code) >= least]
     if not codes:
         return []
     count = int(np.isin(values, codes).sum())
+    advice = f"declare it with {keyword}" if keyword else "correct or remove those rows"
     return [
         f"Column {column!r} holds {listing(f'{code:.0f}' for code in codes)} in {count:,} "
         f"row{'s' * (count > 1)}, which was used as a number but looks like a code for a missing "
-        f"value. If it is one, declare it with {keyword}."
+        f"value. If it is one, {advice}."
     ]

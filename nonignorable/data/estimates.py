@@ -17,9 +17,9 @@ from nonignorable.data.columns import (
     folded,
     read_only,
 )
-from nonignorable.data.doubts import PLACEHOLDER, code_note
+from nonignorable.data.doubts import LONG_CODE, PLACEHOLDER, code_note
 from nonignorable.data.table import as_table
-from nonignorable.data.totals import estimates_without_totals
+from nonignorable.data.totals.tables import estimates_without_totals
 
 ERRORS = (("se",), ("variance",), ("moe",), ("lower", "upper"))
 """The ways to state a sampling error, in the order in which columns are looked for."""
@@ -214,7 +214,9 @@ def _numbers(rows: Rows, roles: Roles, notes: list[str]) -> dict[str, np.ndarray
             if which.any():
                 shown = listing(pd.unique(words.to_numpy()[codes[which]]))
                 notes.append(f"In column {name!r}, {shown} was taken to mark {meaning}.")
-        notes += code_note(name, values, f"missing={{{name!r}: [...]}}") * (role == "estimate")
+        if role == "estimate" or not rows.origin.checked:
+            least = 0 if role == "estimate" else LONG_CODE
+            notes += code_note(name, values, f"missing={{{name!r}: [...]}}", least)
         found[role] = values
     return found
 

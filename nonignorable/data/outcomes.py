@@ -11,6 +11,10 @@ from nonignorable.data.columns import YES_NO, Rows
 from nonignorable.data.doubts import code_note
 
 _DECLARE = "If it stands for no answer, declare it with missing=[...]"
+_SAYS: dict[Key, float] = dict([*YES_NO.items(), (0.0, 0.0), (1.0, 1.0)])
+_SAYS |= dict.fromkeys(["ja", "oui", "sí", "si", "sì", "sim"], 1.0)
+_SAYS |= dict.fromkeys(["nein", "nee", "nej", "non", "não"], 0.0)
+_FEW = 10
 
 
 class Outcome(NamedTuple):
@@ -48,6 +52,7 @@ def code_outcome(rows: Rows, column: str, positive: Any, missing: Missing) -> Ou
     if np.isin(numbers[seen], (0, 1)).all():
         tally = answers.tally({"positive": numbers == 1, "negative": numbers == 0})
         doubts = answers.doubts(numbers == 0, "negative") + _mixed(answers, numbers)
+        doubts += _no_negatives(answers, numbers)
     else:
         tally = answers.tally({"numbers": seen})
         doubts = answers.doubts(seen & False, "") + _labelled_numbers(answers, numbers)
@@ -184,8 +189,22 @@ def _mixed(answers: Answers, numbers: np.ndarray) -> list[str]:
         f"In column {answers.column!r} the codes and the labels disagree: {answers.shown(at)} was "
         f"counted as {'positive' if numbers[at] else 'negative'}."
         for at in seen
-        if answers.keys[at] == numbers[at] and _meaning(words[at]) == 1 - numbers[at]
+        if answers.keys[at] == numbers[at] == 1 - _SAYS.get(answers.bare_label(numbers[at]), np.nan)
     ][:1]
+
+
+def _no_negatives(answers: Answers, numbers: np.ndarray) -> list[str]:
+    """A note where every "no" may have been lost, as by a tick box or by declaring 0 missing."""
+    if (numbers == 0).any() or not (numbers == 1).any():
+        return []
+    uses = np.count_nonzero((numbers == 1)[answers.codes])
+    declared = (answers.declared & answers.among([0.0, "no", "false"])).any()
+    if not (declared or _FEW < uses < len(answers.codes)):
+        return []
+    return [
+        f"In column {answers.column!r} every answer counted as positive, so its share is 100%. If "
+        "a value that counted as missing means no, recode it or leave it out of missing=[...]."
+    ]
 
 
 def _labelled_numbers(answers: Answers, numbers: np.ndarray) -> list[str]:

@@ -7,7 +7,7 @@ from nonignorable.data.cleaning import clean_frame
 from nonignorable.data.columns import Rows, find_roles, folded
 from nonignorable.data.formula import holds_numbers
 from nonignorable.data.table import as_table
-from nonignorable.data.totals import population_without_totals
+from nonignorable.data.totals.tables import population_without_totals
 
 
 def population_rows(source: Any, sample: Rows, count: str | None) -> tuple[Rows, str | None]:

@@ -1,4 +1,4 @@
-"""The extra rows that REDCap writes for a person, which are not more people."""
+"""The extra rows that REDCap and Qualtrics write, which are not more people."""
 
 from collections.abc import Mapping
 
@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 
 from nonignorable.data.columns import MISSING_WORDS, Rows, distinct_words, folded
+
+_QUALTRICS = {"responseid", "distributionchannel", "recordeddate"}
+_TRIALS = ("survey preview", "survey test", "spam", "1", "2", "8")
 
 
 def without_repeats(rows: Rows, roles: Mapping[str, str]) -> tuple[pd.DataFrame, tuple[str, ...]]:
@@ -35,6 +38,13 @@ def without_repeats(rows: Rows, roles: Mapping[str, str]) -> tuple[pd.DataFrame,
             f"Column {events!r} has several events, so one person may have several rows, and each "
             "was counted. Keep one event, or name that column as the period."
         )
+    if (column := names.get("status")) is not None and names.keys() & _QUALTRICS:
+        codes, words = distinct_words(frame[column])
+        if count := int(words.isin(_TRIALS).to_numpy()[codes].sum()):
+            notes.append(
+                f"Column {column!r} marks {count:,} row{'s' * (count > 1)} as previews, tests "
+                "or spam, and each was counted. Remove those that are no real responses."
+            )
     return frame, tuple(notes)
 
 

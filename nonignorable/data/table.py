@@ -97,6 +97,12 @@ class Table:
             notes.append(f"Check these columns too before using them: {listing(rest, 20)}.")
         return notes
 
+    def keep(self, rows: np.ndarray | slice) -> None:
+        """Drop the other rows."""
+        self.frame = self.frame.iloc[rows]
+        self.origin.coded.clear()
+        self.exact = {name: cells[rows] for name, cells in self.exact.items()}
+
     def replace(self, columns: dict[str, Any]) -> None:
         """Put in other values for some columns, leaving the frame that was given as it is."""
         if columns:

@@ -13,9 +13,10 @@ from nonignorable.data.base import AreaTable, free_name
 from nonignorable.data.categories import FIRST, LATE, Picked, code_categories, needs_two, picked
 from nonignorable.data.columns import AreaColumns, Rows, read_only
 from nonignorable.data.counts import Counts
+from nonignorable.data.doubts import LONG_CODE, code_note
 from nonignorable.data.outcomes import code_outcome, not_binary
 from nonignorable.data.table import checked
-from nonignorable.data.totals import units_without_totals
+from nonignorable.data.totals.records import units_without_totals
 
 
 class Units(AreaTable):
@@ -145,6 +146,8 @@ class Units(AreaTable):
         if "followed_up" in roles:
             self.followed_up = sampling.read_follow_up(rows, roles["followed_up"], self.responded)
         self.weight = sampling.read_weights(rows, roles)
+        if "weight" in roles and self.weight is not None and not rows.origin.checked:
+            self.notes += tuple(code_note(roles["weight"], self.weight, None, LONG_CODE))
         self.stratum, self.cluster = (
             rows.labels(roles[role]).rename(role) if role in roles else None
             for role in ("stratum", "cluster")

@@ -140,6 +140,8 @@ def design(data, formula="x"):
         (["$1,200.50", "-$300", "($45)"], [1200.5, -300, -45]),
         (["1.200,5 €", "300 €", "45"], [1200.5, 300, 45]),
         (["±1.2", "+/-0.4", "± 3"], [1.2, 0.4, 3]),
+        (["8.1‰", "12‰", "\u20133.5‰"], [8.1, 12, -3.5]),
+        (["12,50 zł", "2 zł", "300,1 zł"], [12.5, 2, 300.1]),
         (["$80,000", "$72,000", "$950"], [80000, 72000, 950]),
     ],
 )
@@ -153,6 +155,52 @@ def test_mixed_units_are_not_merged(read, cells):
     assert not pd.api.types.is_numeric_dtype(
         read(ni.Counts, with_covariate(cells))[0].covariates["x"]
     )
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["12.5 p", ":", "14.1 b", "15.2", ": c"],
+        ["12.5 p", "13.1 p", "14.1 p"],
+        ["12 km", "14 km", "3 km"],
+        ["12K", "1.4M", "3K"],
+        ["12.5 (10.1-14.2)", "13.1 (11.0-15.2)", "9.1 (8.0-10.2)"],
+        [".a", "1.2", ".b", "2.2"],
+        ["\\N", "1.2", "-Inf", "2.2"],
+    ],
+)
+def test_decorated_numbers_that_stay_text_are_said(read, cells):
+    assert f"'x' was left as text: {cells[0]!r}" in read(ni.Counts, with_covariate(cells))[1]
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [["1st", "2nd", "3rd"], ["10-20", "20-30", "30+"], ["1 child", "2 children", "3 or more"]],
+)
+def test_categories_with_digits_are_quiet(read, cells):
+    assert not read(ni.Counts, with_covariate(cells))[1]
+
+
+def test_a_code_among_weights_or_populations_is_said(read):
+    text = "area,outcome,w / a,1,2 / a,0,3 / b,1,99 / b,0,9999999"
+    assert "'w' holds '9999999'" in read(ni.Units, text, weight="w")[1]
+    text = with_covariate(["5000", "999999999", "7000"])
+    assert "'x' holds '999999999'" in read(ni.Counts, text, population="x")[1]
+
+
+@pytest.mark.parametrize(
+    ("areas", "note"),
+    [
+        (["1.00102E+10", "1.00103E+10"], "a spreadsheet has rounded"),
+        (["1", "."], "a mark for a missing value"),
+        (["1", "-9"], "a mark for a missing value"),
+        (["1", "1.0"], "holds both '1' and '1.0'"),
+    ],
+)
+def test_doubtful_labels_are_kept_and_said(tmp_path, areas, note):
+    file = text_file(tmp_path, "area,outcome / {},1 / {},0".format(*areas))
+    units, said = saying(ni.read_units, file)
+    assert list(units.areas) == areas and note in said
 
 
 def test_a_percentage_is_no_count_and_no_probability(read):
@@ -248,6 +296,7 @@ def test_zeros_from_pandas_read_sas(tmp_path):
         ("dta", "%tmMon_CCYY", [0, -1, -2], ["1959m11", "1959m12", "1960m1"]),
         ("dta", "%th", [122, 120, 121], ["2020h1", "2020h2", "2021h1"]),
         ("dta", "%tw", [3129, 3120, 3121], ["2020w1", "2020w2", "2020w10"]),
+        ("dta", "%tdnn/dd/YY", [21917, 21915, 21916], ["2020-01-01", "2020-01-02", "2020-01-03"]),
         ("sav", "QYR8", [13805078400, 13797216000, 13828838400], ["2020q1", "2020q2", "2021q1"]),
     ],
 )
@@ -267,7 +316,9 @@ def test_single_precision_codes(tmp_path):
     assert list(ni.Units(frame).areas) == [101.01, 101.02]
 
 
-@pytest.mark.parametrize("error", ["#N/A", "#REF!"])
+@pytest.mark.parametrize(
+    "error", ["#N/A", "#REF!", "#CALC!", "#NV", "#¡VALOR!", "Err:502", "######"]
+)
 def test_a_spreadsheets_error_is_no_area(read, error):
     with pytest.raises(ni.DataError, match="spreadsheet's error"):
         read(ni.Units, f"area,outcome / a,1 / {error},0")
@@ -284,13 +335,39 @@ def test_zero_weights_in_a_file(read):
 
 @pytest.mark.parametrize(
     "row",
-    ["(1),(2),(3),(4)", "[1],[2],[3],[4]", "1,2,3,4", "#adm1+name,#affected,#reached,#inneed"],
+    [
+        "(1),(2),(3),(4)",
+        "[1],[2],[3],[4]",
+        "1,2,3,4",
+        "#adm1+name,#affected,#reached,#inneed",
+        "-----,---,---,---",
+        "<chr>,<dbl>,<dbl>,<dbl>",
+    ],
 )
 def test_a_row_that_numbers_or_tags_the_columns(read, row):
     text = f"area,positive,responded,sampled / {row} / a,20,80,100 / b,25,95,120 / c,22,90,110"
     counts, said = read(ni.Counts, text)
     assert list(counts.areas) == ["a", "b", "c"] and triple(counts) == (330, 265, 67)
     assert "more of the header" in said
+
+
+def test_a_database_s_printed_table(tmp_path):
+    text = "area | sampled | responded | positive / ---+---+---+--- / a | 100 | 80 | 20 / (1 row)"
+    counts, said = saying(ni.read_counts, text_file(tmp_path, text))
+    assert triple(counts) == (100, 80, 20) and "Skipped line 2 as a rule" in said
+
+
+@pytest.mark.parametrize("header", ["Q1,Q2 / ", QUESTIONS + IMPORTS])
+def test_joined_files_repeat_their_header(read, header):
+    text = f"{header}North,Yes / North,Yes / {header}South,Yes / South,"
+    units, said = read(ni.Units, text, area="Q1", outcome="Q2", positive="Yes")
+    assert list(units.areas) == ["North", "South"] and triple(units) == (4, 3, 3)
+    assert "as repeating the header" in said
+
+
+def test_qualtrics_previews_are_said(read):
+    text = "ResponseId,Status,area,outcome / R_a,Survey Preview,a,Yes / R_b,IP Address,a,No"
+    assert "marks 1 row as previews" in read(ni.Units, text)[1]
 
 
 def test_a_first_area_that_happens_to_count_upwards_is_kept(read):

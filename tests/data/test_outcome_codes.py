@@ -150,3 +150,28 @@ def test_the_tally_names_the_codes_that_spss_declares_missing(tmp_path):
     units, said = saying(ni.read_units, file, missing=[9])
     assert triple(units) == (4, 2, 1) and units.covariates["age"].sum() == 123 and not said
     assert 'as missing, 8 "Don\'t know" (1), 9 (1)' in units.notes[0]
+
+
+@pytest.mark.parametrize("form", ["{}. {}", "({}) {}", "{} - {}"])
+def test_a_label_is_matched_without_the_code_that_begins_it(labelled, form):
+    names = {code: form.format(code, word) for code, word in {1: "Yes", 2: "No", 8: "DK"}.items()}
+    units, said = labelled([1, 2, 2, 2, 8], names, positive="Yes", missing=["DK"])
+    assert triple(units) == (5, 4, 1) and not said
+
+
+@pytest.mark.parametrize("names", [{0: "Ja", 1: "Nein"}, {0: "0. Yes", 1: "1. No"}])
+def test_a_zero_that_is_labelled_yes_is_said(labelled, names):
+    assert "the codes and the labels disagree" in labelled([0, 0, 1], names)[1]
+
+
+@pytest.mark.parametrize(("values", "missing"), [([1, 0, 0, 0], [0]), ([1, None] * 11, [])])
+def test_an_outcome_that_has_lost_every_no_is_said(plain, values, missing):
+    assert "every answer counted as positive" in plain(values, missing=missing)[1]
+
+
+def test_a_weight_that_is_labelled_missing_is_said(tmp_path):
+    frame = pd.DataFrame({"area": "a", "outcome": [1, 0], "w": [2, 99]})
+    pyreadstat.write_dta(
+        frame, file := tmp_path / "u.dta", variable_value_labels={"w": {99: "Missing"}}
+    )
+    assert "99 is labelled 'Missing'" in saying(ni.read_units, file, weight="w")[1]

@@ -46,6 +46,58 @@ def test_totals_with_ordinary_names_are_dropped_wherever_they_stand(order):
     assert len(ni.Counts(table(order), keep_total=True)) == len(order.split())
 
 
+def shuffled(regions, districts, grand, seed):
+    """Districts, whose labels are the lowest numbers, mixed with their regions' totals."""
+    rng = np.random.default_rng(seed)
+    sampled = np.ceil(500 * rng.lognormal(0, 0.7, (regions, districts))).astype(int)
+    responded = rng.binomial(sampled, 0.8)
+    parts = np.stack([sampled, responded, rng.binomial(responded, 0.3)], axis=-1)
+    rows = np.vstack([parts.reshape(-1, 3), parts.sum(axis=1), *[parts.sum(axis=(0, 1))] * grand])
+    frame = pd.DataFrame(rows, columns=COLUMNS[1:]).assign(area=range(len(rows)))
+    return frame.iloc[rng.permutation(len(rows))]
+
+
+@pytest.mark.parametrize("grand", [0, 1])
+@pytest.mark.parametrize(("regions", "districts"), [(3, 4), (4, 12), (9, 6)])
+def test_a_few_regions_are_dropped_in_any_order(regions, districts, grand):
+    for seed in range(5):
+        counts, _ = saying(ni.Counts, shuffled(regions, districts, grand, seed))
+        assert sorted(counts.areas) == list(range(regions * districts))
+
+
+def test_many_regions_in_any_order_are_given_away_by_a_grand_total():
+    counts, said = saying(ni.Counts, shuffled(30, 8, 1, 1))
+    assert len(counts) == 270 and "may be a total" in said
+
+
+def test_many_regions_in_any_order_are_given_away_by_a_column_of_levels():
+    frame = shuffled(30, 8, 0, 1)
+    _, said = saying(ni.Counts, frame.assign(SUMLEV=np.where(frame["area"] < 240, "050", "040")))
+    assert "may be a total of other rows, and so may 29 more" in said
+
+
+def test_sizes_that_repeat_by_design_are_no_totals():
+    sizes = {"area": range(24), "estimate": np.arange(24.0), "se": 1, "n": [12, 12, 24] * 8}
+    estimates, said = saying(ni.Estimates, sizes, sample_size="n")
+    assert len(estimates) == 24 and not said
+
+
+@pytest.mark.parametrize("label", ["Average", "State median", "Max", "%", "of which: city"])
+def test_a_summary_is_kept_and_said(label):
+    frame = table("a b c d City").replace("City", label)
+    counts, said = saying(ni.Counts, frame)
+    assert len(counts) == 5 and f"({label!r}) may be a summary" in said
+
+
+@pytest.mark.parametrize(
+    ("first", "doubted"), [((12, 0.9), True), ((12, 1.5), False), ((20, 0.9), False)]
+)
+def test_a_nations_estimate_is_known_by_its_precision(first, doubted):
+    rows = [("Land", *first), ("a", 14, 2.5), ("b", 9, 1.8), ("c", 11, 2.0), ("d", 13, 1.7)]
+    frame = pd.DataFrame(rows, columns=["area", "estimate", "se"])
+    assert ("'Land') may be a total" in saying(ni.Estimates, frame)[1]) == doubted
+
+
 def test_nested_totals_in_a_file(tmp_path):
     table("Land East a b West c d").to_csv(file := tmp_path / "counts.csv", index=False)
     counts, said = saying(ni.read_counts, file)
@@ -81,6 +133,7 @@ def test_subtotals_under_two_keys(own):
         ("a b c d All", {"All": (540, 431, 117)}),
         ("a b c East d Land West", {}),
         ("East a b c d", {}),
+        ("Land a b c d", {"Land": (530, 421, 112)}),
     ],
 )
 def test_a_likely_total_that_is_not_dropped_is_said_or_refused(order, rows):

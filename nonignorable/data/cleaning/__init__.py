@@ -34,6 +34,7 @@ def clean_file(
     table.replace({n: labels.as_labels(table.frame[n], known.get(n, {})) for n in wanted.labels})
     gaps = _Gaps(table, wanted, missing)
     labels.label_covariates(table, skip={*wanted.labels, *wanted.values})
+    labels.note_labelled_values(table, (*wanted.counts, *wanted.weights, *wanted.numbers))
     texts = {
         name: in_pieces(values)
         for name, values in table.frame.items()

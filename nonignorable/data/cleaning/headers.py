@@ -3,9 +3,12 @@
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from nonignorable.data.columns import MISSING_WORDS, YES_NO, Rows, folded
+from nonignorable.common.errors import DataError
+from nonignorable.data.cells import in_pieces, is_text, places_of
+from nonignorable.data.columns import LINE, MISSING_WORDS, YES_NO, Rows, folded
 from nonignorable.data.doubts import NO_ANSWER, PLACEHOLDER
 from nonignorable.data.table import Table, Wanted
 
@@ -25,11 +28,56 @@ _AREA_HEADING = re.compile(
 )
 _REMARK = re.compile(r"(data )?(sources?|notes?|footnotes?) ?:|-{3,}$|\([\d,]+ rows?\b")
 _HASHTAG = re.compile(r"#[a-z]\w*( ?\+\w+)*")
+_TYPE = re.compile(
+    r"<?(str(ing|\d*)|text|cha?r(acter)?|factor|fct|object|varchar\S*|u?int(eger|\d*)|long|byte"
+    r"|float\d*|double|dbl|num(eric|ber)?|decimal|bool(ean)?|lgl|logical|date(time)?)>?"
+)
+RULE = re.compile(r"[-=:_+| ]{3,}")
+"""A line drawn under a header, as databases and Markdown draw it."""
+
 _OPTIONAL_UNITS = ("(n)", "n", "#")
 
 
 def skip_header_rows(table: Table, wanted: Wanted) -> None:
-    """Drop rows at the top that describe the columns. A column may be wanted by such a name."""
+    """Drop rows that describe the columns: at the top, and where joined files repeat them."""
+    whole = table.frame
+    _skip_top(table, wanted)
+    _skip_repeats(table, wanted, whole.iloc[: len(whole) - len(table.frame)])
+
+
+def _skip_repeats(table: Table, wanted: Wanted, skipped: pd.DataFrame) -> None:
+    frame = table.frame
+    own = dict(zip(frame.columns, skipped.columns, strict=True))
+    present = wanted.spelled_as(frame)
+    if not (present.values and present.labels):
+        return
+    values = frame[name := present.values[0]]
+    if not (is_text(values) or values.dtype == object):
+        return
+    header, drop = [[*map(folded, own.values())], *skipped.map(_word).to_numpy().tolist()], []
+    places = [frame.columns.get_loc(name) for name in (*present.labels, *present.values)]
+    for start in places_of(in_pieces(values.astype("str")), own[name]).tolist():
+        for at, words in zip(range(start, len(frame)), header, strict=False):
+            if any(_word(frame.iat[at, place]) != words[place] for place in places):
+                break
+            drop.append(at)
+        lines = frame.index[max(start - 1, 0) : start + 1]
+        if start in drop[-len(header) :] and lines.name == LINE and lines[-1] > lines[0] + 1:
+            raise DataError(
+                f"Line {lines[-1]} repeats the header after a gap, so a second table seems to "
+                "begin there. Keep one table, or join the two."
+            )
+    if drop and len(drop) < len(frame):
+        more = f" and {len(drop) - 1:,} more" * (len(drop) > 1)
+        first = Rows(frame, ()).name(drop[0])
+        table.notes.append(f"Skipped {first}{more} as repeating the header, as joined files do.")
+        kept = np.ones(len(frame), dtype=bool)
+        kept[drop] = False
+        table.keep(kept)
+
+
+def _skip_top(table: Table, wanted: Wanted) -> None:
+    """A column may be wanted by its name in the first of these rows."""
     frame = table.frame
     own = {folded(name): name for name in frame.columns}
     absent = wanted.required - own.keys()
@@ -65,9 +113,9 @@ def skip_header_rows(table: Table, wanted: Wanted) -> None:
         span = rows.name(0) + f" to {rows.name(count - 1)}" * (count > 1)
         cells = [str(cell) for cell in frame.iloc[0, :6] if _word(cell)]
         table.notes.append(f"Skipped {span} as more of the header: {shortened(cells)!r}.")
-        table.frame = frame.iloc[count:]
-        table.origin.coded.clear()
-        table.exact = {renamed.get(name, name): v[count:] for name, v in table.exact.items()}
+        table.frame = frame
+        table.exact = {renamed.get(name, name): cells for name, cells in table.exact.items()}
+        table.keep(slice(count, None))
 
 
 def skip_footnotes(table: Table, wanted: Wanted) -> None:
@@ -87,9 +135,7 @@ def skip_footnotes(table: Table, wanted: Wanted) -> None:
         span = rows.name(end) + f" to {rows.name(len(frame) - 1)}" * (end < len(frame) - 1)
         cells = [str(cell) for cell in frame.iloc[end, :6] if _word(cell)]
         table.notes.append(f"Skipped {span} as footnotes: {shortened(cells)!r}.")
-        table.frame = frame.iloc[:end]
-        table.origin.coded.clear()
-        table.exact = {name: values[:end] for name, values in table.exact.items()}
+        table.keep(slice(end))
 
 
 def shortened(cells: list[str]) -> str:
@@ -103,9 +149,10 @@ def _word(cell: Any) -> str:
 
 
 def _marks_columns(frame: pd.DataFrame, at: int) -> bool:
-    """Whether a row numbers the columns, as printed tables do, or holds hashtags, as in HXL."""
+    """Whether a row numbers the columns, rules them off, or gives their types or HXL hashtags."""
     cells = [_word(cell) for cell in frame.iloc[at, :_MOST_COLUMNS]]
-    if len(filled := [*filter(None, cells)]) > 1 and all(map(_HASHTAG.fullmatch, filled)):
+    filled = [*filter(None, cells)]
+    if len(filled) > 1 and any(all(map(k.fullmatch, filled)) for k in (_HASHTAG, _TYPE, RULE)):
         return True
     places = [str(place + 1) for place in range(len(cells))]
     if len(cells) < 3 or [cell.strip("()[]").removesuffix(".0") for cell in cells] != places:

@@ -1,6 +1,7 @@
 """Columns of labels, and the value labels of SPSS, Stata and SAS."""
 
 import datetime
+import re
 from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -16,16 +17,24 @@ from nonignorable.data.cells import (
     content,
     in_pieces,
     is_text,
+    mentions,
     tidy,
     to_cells,
     to_text,
 )
-from nonignorable.data.columns import ERROR_CELLS, MISSING_WORDS, Rows, factorize, folded
+from nonignorable.data.columns import ERROR_CELL, MISSING_WORDS, Rows, factorize, folded
+from nonignorable.data.doubts import NO_ANSWER
 from nonignorable.data.limits import MOST
 from nonignorable.data.table import Table
 
 _MOST_LEVELS = 100
-_GAPS = MISSING_WORDS - {"", "none"} | set(map(folded, ERROR_CELLS))
+_GAPS = MISSING_WORDS - {"", "none"}
+_DOUBTFUL = {
+    r"\d\.\d+E\+\d\d": "a long code that a spreadsheet has rounded, which can merge several. "
+    "Export the codes again as text",
+    r"\.[a-z]?|-9+|missing|refused|not (?:identified|ascertained|stated)": "a mark for a missing "
+    "value, but was kept as a label. If it is one, remove those rows",
+}
 
 
 def as_typed(value: float) -> float:
@@ -84,11 +93,25 @@ def label_covariates(table: Table, skip: Collection[str]) -> None:
     table.replace(labelled)
 
 
+def note_labelled_values(table: Table, names: Collection[str]) -> None:
+    """Say where a count, a weight or an estimate has a value label, as 999 for "Missing" has."""
+    for name in names:
+        known = table.origin.value_labels.get(name, {})
+        for code in (code for code, label in known.items() if NO_ANSWER.search(folded(label))):
+            if (table.frame[name] == code).any():
+                table.notes.append(
+                    f"In column {name!r}, {written(code)} is labelled {known[code]!r}, but was "
+                    "read as a number. If it is none, correct or remove those rows."
+                )
+
+
 def refuse_error_cells(rows: Rows, labels: Collection[str]) -> None:
     """A failed lookup in a spreadsheet must not become an area, a period or a cluster."""
     for name in labels:
         codes, distinct = rows.coded(name)
-        if distinct.dtype.kind == "O" and (failed := distinct.isin(ERROR_CELLS)).any():
+        if distinct.dtype.kind != "O":
+            continue
+        if (failed := mentions(to_cells(distinct.astype(str)), ERROR_CELL, alone=True)).any():
             problem = "is a spreadsheet's error, not a label. Correct the formula that gave it"
             rows.refuse(np.append(failed, False)[codes], name, problem)
 
@@ -105,17 +128,24 @@ def note_lookalikes(table: Table, labels: Collection[str], skip: Collection[str]
         distinct = to_cells(rows.coded(name)[1])
         if len(distinct) <= MOST["areas"] and (pair := _spelled_twice(distinct)):
             table.notes.append(f"Column {name!r} {pair}")
+        for pattern, what in _DOUBTFUL.items():
+            for word in distinct.filter(mentions(distinct, pattern, alone=True))[:1].to_pylist():
+                table.notes.append(f"In column {name!r}, {word!r} looks like {what}.")
     others = {name: in_pieces(table.frame[name]) for name in texts if name not in labels}
     levels = by_column(_levels, list(others.values()), len(table.frame))
     for name, distinct in zip(others, levels, strict=True):
         if pair := _spelled_twice(distinct):
             table.asides.setdefault(name, f"Column {name!r} {pair}")
-        elif gaps := [word for word in distinct.to_pylist() if folded(word) in _GAPS]:
+        elif gaps := [word for word in distinct.to_pylist() if _is_gap(word)]:
             table.asides.setdefault(
                 name,
                 f"In column {name!r}, {gaps[0]!r} was kept as a category. If it stands for a gap, "
                 f"declare it with missing={{{name!r}: [...]}}.",
             )
+
+
+def _is_gap(word: str) -> bool:
+    return folded(word) in _GAPS or bool(re.fullmatch(ERROR_CELL, word))
 
 
 def _levels(cells: pa.ChunkedArray) -> pa.Array:
@@ -134,7 +164,7 @@ def _spelled_twice(words: pa.Array) -> str | None:
     if data.min(initial=255) < ord(" ") or (spaces[1:] & spaces[:-1]).any():
         keys = pc.replace_substring_regex(keys, r"\s+", " ")
     if (data == ord(".")).any():
-        keys = pc.ascii_rtrim(keys, ".")
+        keys = pc.replace_substring_regex(keys, r"\.+$|^([0-9]+)\.0$", r"\1")
     if keys.equals(words) or len(keys.unique()) == len(words):
         return None
     seen: dict[str, str] = {}

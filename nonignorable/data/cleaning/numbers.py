@@ -19,10 +19,11 @@ from nonignorable.data.cleaning.numerals import (
     plain_numbers,
 )
 from nonignorable.data.columns import Rows
-from nonignorable.data.doubts import FLAGGED, PLACEHOLDER
+from nonignorable.data.doubts import DECORATED, FLAGGED, PLACEHOLDER
 from nonignorable.data.table import Table, Wanted
 
 _ADVICE = "Name the decimal mark with decimal='.' or decimal=','"
+_MEASURED = r".*[0-9](?:[.,][0-9].*| [a-z]{1,2}[²³]?)"
 _MOST_CITED = 5
 _SAMPLE = 2000
 
@@ -142,7 +143,8 @@ def _is_words(cells: pa.Array, used: bool) -> bool:
 
 def _odd(column: Numerals) -> np.ndarray:
     """The cells that are no numbers, nor flagged numbers, nor what is printed in their place."""
-    return column.stray & ~column.match(f"(?i:{FLAGGED.pattern}|{PLACEHOLDER.pattern})")
+    patterns = "|".join(kind.pattern for kind in (FLAGGED, DECORATED, PLACEHOLDER))
+    return column.stray & ~column.match(f"(?i:{patterns})")
 
 
 def _example(name: str, column: Numerals, which: np.ndarray, numbers: np.ndarray) -> str:
@@ -193,10 +195,13 @@ def _converted(column: Numerals, numbers: np.ndarray, counts: bool) -> Any:
 
 def _note_strays(table: Table, rows: Rows, name: str, column: Numerals) -> None:
     """Say so when some cells keep a column from being numbers, as it would enter as categories."""
-    if not (column.number.any() and column.stray.any()) or column.match(IDENTIFIER).any():
+    if not (column.stray.any() and has_digits(column.words)) or column.match(IDENTIFIER).any():
         return
-    uses = np.bincount(column.codes, minlength=len(column.words))
-    if uses[column.number].sum() < 3 * uses[_odd(column)].sum():
+    uses, odd = np.bincount(column.codes, minlength=len(column.words)), _odd(column)
+    decorated = column.match(f"(?i:{DECORATED.pattern})")
+    # With no bare number, only a fraction or a unit tells a measurement from "1st" or "2 children".
+    measured = column.number.any() or (decorated & column.match(_MEASURED)).any()
+    if not measured or uses[column.number | decorated].sum() < 3 * uses[odd].sum():
         return
     places = np.flatnonzero(column.stray[column.codes])
     first, *rest = (

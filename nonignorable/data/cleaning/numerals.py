@@ -22,10 +22,14 @@ _NUMERAL = {
 }
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _PLAIN = re.compile(r"-?[0-9]*[.,]?[0-9]+" + _EXPONENT)
-_TO_ASCII = {0x2212: "-", 0x2019: "'"} | {wide: wide - 0xFEE0 for wide in range(0xFF05, 0xFF1A)}
+_TO_ASCII = {0x2212: "-", 0x2013: "-", 0x2019: "'"}
+_TO_ASCII |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF05, 0xFF1A)}
 _GAPS = pa.array(sorted(MISSING_WORDS), TEXT)
 _MARGIN = r"^(?:±|\+/?-) ?"
-_MONEY = re.compile(r"(?:US|NZ|[ACR])?\$|[€£¥₹₩₪₦₱₽₺]|\b(?:USD|EUR|GBP|CAD|AUD|CHF|INR|kr)\b")
+_MONEY = re.compile(
+    r"(?:US|NZ|HK|MX|[ACRS])?\$|[€£¥₹₩₪₦₱₽₺₫฿₴₡₵₸৳元円]|\b(?:USD|EUR|GBP|CAD|AUD|NZD|CHF|INR|JPY|CNY"
+    r"|BRL|MXN|ZAR|SEK|NOK|DKK|PLN|kr|Rs|zł|Kč|Ft)\b"
+)
 _DIGITS = np.array([np.nan] * ord("0") + [*range(10)])
 _SAMPLE = 50
 
@@ -162,8 +166,8 @@ class Numerals:
         """Read past ±, % and one currency's sign, unless only some of the numbers are per cent."""
         strays = " ".join(self.words.filter(self.stray)[:_SAMPLE].to_pylist())
         rules = [(_MARGIN, "")] * bool(re.search(r"±|\+/?-", strays))
-        if "%" in strays:
-            rules.append((r" ?%$", ""))
+        if rate := re.search("[%‰]", strays):
+            rules.append((f" ?{rate[0]}$", ""))
         elif money := _MONEY.search(strays):
             self.money = money[0] in ("$", "US$", "£", "USD", "GBP")
             sign = re.escape(money[0]) if "$" in money[0] else money[0]
@@ -175,8 +179,8 @@ class Numerals:
             self.words = pc.replace_substring_regex(self.words, pattern, replacement)
         self._sort()
         self.signed = self.number & ~bare
-        if "%" in strays:
-            without = self.number & ~truths(pc.ends_with(before, "%"))
+        if rate:
+            without = self.number & ~truths(pc.ends_with(before, rate[0]))
             if (without & ~self.match("[0.,]+")).any():
                 self.words, self.signed = before, np.zeros_like(bare)
                 self._sort()

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from nonignorable.common.errors import DataError
 from nonignorable.data.cells import to_text, truths
-from nonignorable.data.cleaning.headers import shortened
+from nonignorable.data.cleaning.headers import RULE, shortened
 from nonignorable.data.columns import LINE, folded
 from nonignorable.data.limits import check_shape
 from nonignorable.data.reading.grid import Grid, Line
@@ -67,6 +67,9 @@ def find_table(grid: Grid, line: int, wanted: Wanted, separator: str | None = No
     place = min(int(np.searchsorted(used, bisect_left(grid.lines, line))), len(used) - 1)
     titles, top, body = used[:place], used[place], used[place + 1 :]
     header = [" ".join(name.split()) for name in grid.row(top)]
+    # A rule that is one cell wide would be refused as a short row before it could be skipped.
+    below = grid.row(body[0]) if body.size else []
+    rule, body = np.split(body, [int(len(below) == 1 and bool(RULE.fullmatch(below[0])))])
     if not body.size:
         raise DataError(f"The table has no rows below its header on line {grid.lines[top]}.")
     # A wanted column may go by its name in a second header row.
@@ -77,7 +80,8 @@ def find_table(grid: Grid, line: int, wanted: Wanted, separator: str | None = No
     ]
     end, notes = _end_of_table(grid, keys, body, filled, wanted, separator is not None)
     body, footnotes = body[:end], body[end:]
-    for rows, what in ((footnotes, "footnotes"), (titles, "titles above the header")):
+    skipped = {"footnotes": footnotes, "a rule": rule, "titles above the header": titles}
+    for what, rows in skipped.items():
         if rows.size:
             first, last = grid.lines[rows[[0, -1]]]
             span = f"line {first}" if first == last else f"lines {first} to {last}"

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from nonignorable.common.errors import DataError
 from nonignorable.data.cells import TEXT, tidy, to_text
+from nonignorable.data.cleaning.labels import written
 from nonignorable.data.columns import Origin, as_frame
 from nonignorable.data.limits import check_shape
 from nonignorable.data.reading.source import opening
@@ -98,11 +99,14 @@ def _period_format(form: str) -> Callable[[int], str] | None:
     if stata := re.match(r"%-?t([hqmw])", form):
         unit, count = stata[1], _STATA_PERIODS[stata[1]]
         return lambda code: f"{1960 + code // count}{unit}{code % count + 1}"
+    if stata := re.match(r"%-?(?:t?d|t([cC]))", form):
+        tick = datetime.timedelta(milliseconds=1) if stata[1] else datetime.timedelta(days=1)
+        return lambda code: written(datetime.datetime(1960, 1, 1) + code * tick)
     other = re.match(r"(QYR|YYQ)|(MOYR|MONYY|YYMON|YYMM(?!DD)|MMYY)", form.upper())
     if not other:
         return None
 
-    def written(code: int) -> str:
+    def period(code: int) -> str:
         spss = other[0] in ("QYR", "MOYR")
         day = (
             _SPSS_START + datetime.timedelta(seconds=code)
@@ -111,7 +115,7 @@ def _period_format(form: str) -> Callable[[int], str] | None:
         )
         return f"{day.year}q{(day.month + 2) // 3}" if other[1] else f"{day.year}m{day.month}"
 
-    return written
+    return period
 
 
 def _tidied(frame: pd.DataFrame) -> pd.DataFrame:

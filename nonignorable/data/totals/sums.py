@@ -12,6 +12,7 @@ import numpy as np
 _SURE = 1e-4
 _WORTH_SAYING = 3e-3
 _MOST_LEVELS = 5
+_MOST_SCATTERED = 16
 
 
 class Found(NamedTuple):
@@ -50,8 +51,15 @@ def find_totals(
             continue
         found.rounded[left[search.rounded()]] = True
         found.doubtful[left[search.doubtful]] = True
+        # If what is left is twice a grand total, it still holds totals. Its largest row is one.
+        if found.exact.any() and _is_multiple(search.sums[-1], counts[found.exact].max(axis=0)):
+            found.doubtful[left[np.argmax(counts[left, 0])]] = True
         break
     return found
+
+
+def _is_multiple(sums: np.ndarray, total: np.ndarray) -> bool:
+    return any((sums == times * total).all() for times in range(2, _MOST_LEVELS))
 
 
 def _common_factor(counts: np.ndarray) -> int:
@@ -109,7 +117,8 @@ class _Search:
         return []
 
     def exact(self) -> list[int]:
-        return self.nested(False) or self.whole(False) or self.blocks() or self.lone()
+        beside = self.nested(False) or self.whole(False) or self.blocks() or self.lone()
+        return beside or self.scattered()
 
     def rounded(self) -> list[int]:
         rows = self.nested(True) or self.whole(True)
@@ -152,6 +161,34 @@ class _Search:
             if second > 1 and lengths.max() >= 1.5 * second and not self.known[rows].any():
                 chance = float(self.chance(share) * second) ** (count - 1)
                 return self.judged(rows.tolist(), chance)
+        return []
+
+    def scattered(self) -> list[int]:
+        """The top level of totals in any order, as in a table sorted by name.
+
+        With totals at every level, a few large rows hold exactly a half, a third or a quarter.
+        """
+        counts = [n for n in range(2, _MOST_LEVELS) if not (self.sums[-1] % n).any()]
+        if self.size < 5 or not counts:
+            return []
+        sizes = np.where(self.known, 0, self.counts[:, 0])
+        largest = np.argpartition(-sizes, min(_MOST_SCATTERED, self.size - 1))[:_MOST_SCATTERED]
+        largest = largest[sizes[largest] > 0]
+        if sizes[largest].sum() < self.sums[-1, 0] // counts[-1]:
+            return []
+        sums, parts = 0 * self.counts[:1], np.zeros(1, dtype=int)
+        for row in self.counts[largest]:  # A subset's position has a bit set for each of its rows.
+            sums, parts = np.concatenate([sums, sums + row]), np.concatenate([parts, parts + 1])
+        for count in counts:
+            share = self.sums[-1] // count
+            hits = np.flatnonzero(sums[:, 0] == share[0])
+            hits = hits[(sums[hits] == share).all(axis=1)]
+            if not hits.size or (fewest := parts[hits].min()) * (count + 0.5) > self.size:
+                continue
+            near = np.count_nonzero((np.abs(sums[:, 0] / share[0] - 1) < 0.1) & (parts <= fewest))
+            if len(hits := hits[parts[hits] == fewest]) == 1:
+                rows = largest[hits[0] >> np.arange(len(largest)) & 1 == 1]
+                return self.judged(sorted(rows.tolist()), float(self.chance(share)) * 5 * near)
         return []
 
     def runs(self, rows: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
@@ -197,7 +234,9 @@ class _Search:
                 joint = float(np.prod(several)) * (0.1 if self.known.any() else 1) ** len(several)
                 alone = len(chances) - len(several)
                 if len(chances) > 1 and alone <= len(several) and joint < 0.05 ** len(several):
-                    best = min(best, (loose, joint, list(chances)))
+                    # Sizes fixed by design, as 12, 12, 24 over and over, are only one coincidence.
+                    alike = len(np.unique(self.counts[list(chances)], axis=0)) / len(chances)
+                    best = min(best, (loose, joint**alike, list(chances)))
                 if best[0] == 0:
                     break
         return self.judged(best[2], best[1])

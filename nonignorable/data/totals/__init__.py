@@ -1,0 +1,1 @@
+"""Rows that total the others, which must never be taken for areas or records."""
