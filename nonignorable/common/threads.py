@@ -47,9 +47,9 @@ def pieces(rows: int, row_size: int, piece_size: int = 5000) -> list[slice]:
     return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 
-def each[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """Map `work`, which should release the GIL, over `items`."""
-    workers = min(cores(), len(items))
+def each[T, R](work: Callable[[T], R], items: Sequence[T], most: int | None = None) -> list[R]:
+    """Map `work`, which should release the GIL, over `items`, in at `most` so many threads."""
+    workers = min(cores(), len(items), most or len(items))
     if workers <= 1:
         return [work(item) for item in items]
     pool = ThreadPoolExecutor(workers)

@@ -13,6 +13,7 @@ from nonignorable.common.threads import cores, each, pieces
 TEXT = pa.large_string()
 
 _WORTH_THREADS = 100_000
+_MOST_THREADS = 4  # Each reserves memory, which a shared server may cap.
 _PADDING = " \t\r\n\x00\x1a\u3000"
 _INVISIBLE = str.maketrans("\u00a0\u2007\u2009\u202f", "    ", "\ufeff\u200b")
 _STR = pd.StringDtype("pyarrow", na_value=np.nan)
@@ -32,9 +33,14 @@ def content(cells: pa.Array) -> np.ndarray:
     return np.frombuffer(data, np.uint8)[edges[0] : edges[-1]]
 
 
+def shared[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Map `work` over items on several cores."""
+    return each(work, items, _MOST_THREADS)
+
+
 def by_column[T, R](work: Callable[[T], R], columns: Sequence[T], rows: int) -> list[R]:
-    """Map `work` over columns, on every core if they are long enough to repay it."""
-    return each(work, columns) if rows >= _WORTH_THREADS else [*map(work, columns)]
+    """Map `work` over columns, on several cores if they are long enough to repay it."""
+    return shared(work, columns) if rows >= _WORTH_THREADS else [*map(work, columns)]
 
 
 def as_one(data: bytes | np.ndarray) -> pa.Array:
@@ -107,8 +113,10 @@ def joined(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 def encoded(cells: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
     """Each cell's position among the distinct ones, or -1 for a gap, and those as they appear."""
-    parts = pieces(len(cells), 1, max(_WORTH_THREADS, -(-len(cells) // cores())))
-    found = each(lambda part: cells[part].dictionary_encode(), parts)
+    parts = pieces(
+        len(cells), 1, max(_WORTH_THREADS, -(-len(cells) // min(cores(), _MOST_THREADS)))
+    )
+    found = shared(lambda part: cells[part].dictionary_encode(), parts)
     words = [part.chunks[-1].dictionary for part in found]
     merged = pa.concat_arrays(words).dictionary_encode() if len(parts) > 1 else None
     codes, ends = np.empty(len(cells), np.int64), np.cumsum([0, *map(len, words)])
@@ -120,7 +128,7 @@ def encoded(cells: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
             own = chunk.indices.fill_null(-1).to_numpy()
             places.take(own, out=codes[start : (start := start + len(own))], mode="wrap")
 
-    each(fill, range(len(parts)))
+    shared(fill, range(len(parts)))
     return codes, words[0] if merged is None else merged.dictionary
 
 

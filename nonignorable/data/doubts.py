@@ -48,6 +48,9 @@ _CODES = np.array(
         for sign in (1, -1)
     ]
 )
+# Among measurements there are also nines with decimals, and the least integers of databases.
+_MEASURED = [s * round(10**n - 10**-d, d) for s in (1, -1) for n in range(2, 8) for d in (1, 2)]
+_MEASURED += [*(10**digits - 1 for digits in range(10, 16)), -(2**15), -(2**31), 1 - 2**31]
 
 
 def looks_like_code(value: object) -> bool:
@@ -60,7 +63,7 @@ def agency_codes(values: np.ndarray) -> list[float]:
     ends = np.array([end.reduce(values, dtype=float, initial=np.nan) for end in (np.fmin, np.fmax)])
     # Single precision turns -666666666 into -666666688.
     census = np.append(_CENSUS, np.array(_CENSUS, np.float32))
-    usual = np.concatenate([census, _CODES])
+    usual = np.concatenate([census, _CODES, _MEASURED, np.array(_MEASURED, np.float32)])
     if not np.isin(ends, usual).any():
         return []
     distinct = np.sort(pd.unique(values[~np.isnan(values)]))
@@ -85,9 +88,9 @@ def code_note(column: str, values: np.ndarray, keyword: str | None, least: int =
     if not codes:
         return []
     count = int(np.isin(values, codes).sum())
+    shown = listing(f"{round(code, 2):.15g}" for code in codes)
     advice = f"declare it with {keyword}" if keyword else "correct or remove those rows"
     return [
-        f"Column {column!r} holds {listing(f'{code:.0f}' for code in codes)} in {count:,} "
-        f"row{'s' * (count > 1)}, which was used as a number but looks like a code for a missing "
-        f"value. If it is one, {advice}."
+        f"Column {column!r} holds {shown} in {count:,} row{'s' * (count > 1)}, which was used as a "
+        f"number but looks like a code for a missing value. If it is one, {advice}."
     ]

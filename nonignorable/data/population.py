@@ -5,6 +5,7 @@ from typing import Any
 from nonignorable.common.errors import DataWarning, warn
 from nonignorable.data.cleaning import clean_frame
 from nonignorable.data.columns import Rows, find_roles, folded
+from nonignorable.data.doubts import LONG_CODE, code_note
 from nonignorable.data.formula import holds_numbers
 from nonignorable.data.table import as_table
 from nonignorable.data.totals.tables import population_without_totals
@@ -28,6 +29,8 @@ def population_rows(source: Any, sample: Rows, count: str | None) -> tuple[Rows,
     keys, roles = find_roles(table.frame, sample.area, count=count)
     rows = Rows(table.frame, keys, table.origin)
     kept, notes = population_without_totals(rows, roles.get("count"), sample.frame)
-    for note in (*table.all_notes(), *notes):
+    rows, count = rows.part(kept), roles.get("count")
+    codes = [] if count is None else code_note(count, rows.numbers(count), None, LONG_CODE)
+    for note in (*table.all_notes(), *notes, *codes):
         warn(f"In the population: {note}", DataWarning)
-    return rows.part(kept), roles.get("count")
+    return rows, count

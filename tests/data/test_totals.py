@@ -249,6 +249,19 @@ def test_a_populations_margin_is_dropped_even_if_its_column_is_not_used(column, 
     assert people(cells).frame["N"].sum() == sum(sizes) / 2
 
 
+def test_a_small_margin_is_believed_if_it_adds_up_in_every_area():
+    sizes = [10, 12, 22, 30, 31, 61, 5, 7, 12]
+    cells = pd.DataFrame({"area": np.repeat(list("abc"), 3), "sex": list("FMP") * 3, "N": sizes})
+    assert people(cells).frame["N"].sum() == 95
+
+
+@pytest.mark.parametrize(("first", "note"), [(8100, "may be a total"), (999999999, "like a code")])
+def test_a_doubtful_population_is_kept_and_said(first, note):
+    sizes = {"area": ["Land", *"abcde"], "N": [first, 1213, 1402, 2144, 905, 1999]}
+    with pytest.warns(ni.DataWarning, match=note):
+        assert len(population_rows(sizes, SAMPLE, "N")[0].frame) == 6
+
+
 def test_a_population_of_units_with_a_total_and_rows_cited_as_before():
     rows = people(pd.DataFrame({"area": ["Total", *"abcd"]}), None)
     assert len(rows.frame) == 4 and rows.name(0) == "row 2"

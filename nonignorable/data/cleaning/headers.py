@@ -26,7 +26,13 @@ _AREA_HEADING = re.compile(
     r"area|region|county|state|district|province|municipality|place|location|text|id|code"
     r"|.*\b(residence|live)\b.*"
 )
-_REMARK = re.compile(r"(data )?(sources?|notes?|footnotes?) ?:|-{3,}$|\([\d,]+ rows?\b")
+CLOSING = re.compile(
+    r"(?i)\(?[\d,]+ (rows?|records?)\b[a-z() ]*\.?$|n ?= ?\d|page \d+ of \d|confidential\W*$"
+    r"|end of (report|file|data|table)\b|copyright\b|(generated|exported|downloaded|printed)\b.*\d"
+)
+"""How databases and reporting tools end an export."""
+
+_REMARK = re.compile(r"(data )?(sources?|notes?|footnotes?) ?:|-{3,}$")
 _HASHTAG = re.compile(r"#[a-z]\w*( ?\+\w+)*")
 _TYPE = re.compile(
     r"<?(str(ing|\d*)|text|cha?r(acter)?|factor|fct|object|varchar\S*|u?int(eger|\d*)|long|byte"
@@ -125,8 +131,10 @@ def skip_footnotes(table: Table, wanted: Wanted) -> None:
     def is_footnote(at: int) -> bool:
         if any(_word(frame[name].iloc[at]) for name in wanted.values):
             return False
-        area = _word(frame[wanted.labels[0]].iloc[at])
-        return bool(_REMARK.match(area)) or not (area or wanted.outcome)
+        labels = frame[wanted.labels[0]]
+        area = _word(labels.iloc[at])
+        closing = CLOSING.match(area) and (labels == labels.iloc[at]).sum() == 1
+        return bool(_REMARK.match(area) or closing) or not (area or wanted.outcome)
 
     while end > max(1, len(frame) - 2 * _LOOK_AHEAD) and is_footnote(end - 1):
         end -= 1

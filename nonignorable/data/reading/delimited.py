@@ -20,8 +20,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from nonignorable.common.errors import DataError
-from nonignorable.common.threads import each, pieces
-from nonignorable.data.cells import TEXT, joined, tidy
+from nonignorable.common.threads import pieces
+from nonignorable.data.cells import TEXT, joined, shared, tidy
 from nonignorable.data.cleaning.headers import MOST_EXTRA_ROWS
 from nonignorable.data.limits import MOST, check_limit, check_shape
 from nonignorable.data.reading.encoding import to_utf8
@@ -151,7 +151,7 @@ def _in_three_parts(text: bytes, separator: str, header: int) -> Grid | None:
     _check_lines(last - 1)
     if last == first or (last - first) * width > MOST["cells"]:
         return None
-    blocks = each(lambda ends: _block(text, *ends, separator, width), list(pairwise(cuts)))
+    blocks = shared(lambda ends: _block(text, *ends, separator, width), list(pairwise(cuts)))
     if not all(blocks):
         return None
     head, foot = _lines(text[:start], separator), _lines(text[stop:], separator, last)
@@ -175,7 +175,7 @@ def _cuts(text: bytes, start: int, stop: int, line: int, size: int) -> list[_Cut
     """Starts of lines, about `size` apart and outside quotes. The last is at `stop` or later."""
     places = {start, stop, *(_next_line(text, at) for at in range(start + size, stop, size))}
     spans = list(pairwise(sorted(places)))
-    counts = each(lambda span: (_count_lines(text, *span), _count(text, '"', *span)), spans)
+    counts = shared(lambda span: (_count_lines(text, *span), _count(text, '"', *span)), spans)
     cuts, quotes = [_Cut(start, line)], 0
     for (_, end), (lines, more) in zip(spans, counts, strict=True):
         line, quotes = line + lines, quotes + more

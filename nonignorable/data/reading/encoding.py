@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nonignorable.common.errors import DataError
-from nonignorable.common.threads import each, pieces
-from nonignorable.data.cells import as_one
+from nonignorable.common.threads import pieces
+from nonignorable.data.cells import as_one, shared
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -101,7 +101,7 @@ def _beyond_ascii(raw: bytes) -> bytes:
     def squeezed(part: slice) -> bytes:
         return data[1:][part][(data[1:][part] | data[part]) > 127].tobytes()
 
-    return b"".join([raw[:1], *each(squeezed, pieces(len(raw) - 1, 1, 1 << 20))])
+    return b"".join([raw[:1], *shared(squeezed, pieces(len(raw) - 1, 1, 1 << 20))])
 
 
 def _is_other_script(raw: bytes) -> bool:

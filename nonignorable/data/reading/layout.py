@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from nonignorable.common.errors import DataError
 from nonignorable.data.cells import to_text, truths
-from nonignorable.data.cleaning.headers import RULE, shortened
+from nonignorable.data.cleaning.headers import CLOSING, RULE, shortened
 from nonignorable.data.columns import LINE, folded
 from nonignorable.data.limits import check_shape
 from nonignorable.data.reading.grid import Grid, Line
@@ -25,7 +25,6 @@ MARGIN = 200
 _NUMBER = re.compile(r"[+-]?[\d.,' ]*\d([eE][+-]?\d+)?")
 _SOURCE = re.compile(r"(data )?(sources?|notes?|footnotes?|quelle|fuente|fonte) ?(:|$)", re.I)
 _MARKED = re.compile(r"[*†‡§©¹²³]|```|[-_=]{3,}$|#\s|[(\[]\w[)\]]\s|\w\)\s|[^\W\d][\w .()]*:(\s|$)")
-_ROW_COUNT = re.compile(r"\(?[\d,]+ (rows?|records?)\b[a-z() ]*\.?$", re.I)
 _INVISIBLE = str.maketrans("", "", "\ufeff\u200b\x00\x1a")
 
 
@@ -165,7 +164,7 @@ def _end_of_table(
     def opens_note(text: str) -> bool:
         labels_look_so = _MARKED.match(next(filter(None, grid.row(body[0]))))
         marked = _MARKED.match(text) and not labels_look_so
-        return bool(_SOURCE.match(text) or _ROW_COUNT.match(text) or marked)
+        return bool(_SOURCE.match(text) or CLOSING.match(text) or marked)
 
     def is_record(position: int) -> bool:
         cells = grid.row(body[position])
@@ -182,6 +181,11 @@ def _end_of_table(
         return any(occurs(cells[at], at, position) for at in (*labels[:1], *values))
 
     start = len(body)
+    # Footnotes of any length are known by their short rows, if the first of these reads like one.
+    if ragged and grid.widths[body[-1]] < width:
+        run = int(np.argmax(grid.widths[body[::-1]] >= width))
+        if run and opens_note(next(filter(None, grid.row(body[-run])))):
+            start -= run
     while start > max(1, len(body) - MARGIN) and not is_record(start - 1):
         start -= 1
     notes: list[str] = []

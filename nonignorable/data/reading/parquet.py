@@ -9,8 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow.parquet import ParquetFile
 
-from nonignorable.common.threads import each
-from nonignorable.data.cells import TEXT, tidy, to_text
+from nonignorable.data.cells import TEXT, shared, tidy, to_text
 from nonignorable.data.columns import as_frame
 from nonignorable.data.limits import check_limit, check_shape
 from nonignorable.data.reading.source import opening
@@ -100,7 +99,7 @@ def _size(values: Any) -> int:
 def _plain(column: pa.ChunkedArray, declared: pa.DataType) -> Any:
     """A column of its declared type, with its text as a text file would give it."""
     if declared in _TEXTS and pa.types.is_dictionary(column.type):
-        texts = each(lambda p: tidy(p.dictionary.cast(TEXT)).take(p.indices), column.chunks)
+        texts = shared(lambda p: tidy(p.dictionary.cast(TEXT)).take(p.indices), column.chunks)
         return pa.chunked_array(texts, TEXT)
     if declared in _TEXTS:
         return tidy(column.cast(TEXT).combine_chunks())

@@ -15,7 +15,7 @@ from nonignorable.data.totals.labels import (
     labelled,
     rows_with,
 )
-from nonignorable.data.totals.sums import Found, find_totals
+from nonignorable.data.totals.sums import Found, find_totals, is_sure
 
 _MOST_GROUPS = 500
 
@@ -102,6 +102,18 @@ class TableSearch:
         found = find_totals(sums, self._named(keys)[first], known[first], 1, trusting)
         for marks, new in zip(self.found, found, strict=True):
             marks |= rows_with(groups, new)
+        if found.doubtful.any() and self._adds_up_everywhere(found.doubtful[groups], keys):
+            self.found.exact[:] |= found.doubtful[groups]
+
+    def _adds_up_everywhere(self, which: np.ndarray, keys: Sequence[str]) -> bool:
+        """Whether some rows sum the rest under each of the other keys, too often for chance."""
+        groups = self.groups([key for key in self.keys if key not in keys])
+        left = self.counts * ~self.found.exact[:, None]
+        own, rest = (
+            np.array([np.bincount(groups, column * side) for column in left.T])
+            for side in (which, ~which)
+        )
+        return np.array_equal(own, rest) and is_sure(np.unique(own[0][own[0] > 0]))
 
     def upper_levels(self) -> np.ndarray:
         """Rows of the shorter parts, where a column such as SUMLEV cuts the table in equal sums."""

@@ -58,6 +58,12 @@ def find_totals(
     return found
 
 
+def is_sure(totals: np.ndarray) -> bool:
+    """Whether several different totals are too many, or too large, to have matched by chance."""
+    step = _common_factor(totals.astype(np.int64)) if len(totals) else 1
+    return len(totals) > 1 and bool(np.log(step / totals).sum() < np.log(_SURE))
+
+
 def _is_multiple(sums: np.ndarray, total: np.ndarray) -> bool:
     return any((sums == times * total).all() for times in range(2, _MOST_LEVELS))
 

@@ -115,7 +115,10 @@ def population_without_totals(rows: Rows, count: str | None, sample: pd.DataFram
             table.margin([key])
     exact, rounded, doubtful = table.found
     doubtful |= np.any([table.called[key] for key in keys], axis=0) | table.large_and_named()
-    shown = [key for key in keys if key in rows.area or (exact | rounded)[~table.known[key]].any()]
+    unsampled = ~np.all([table.known[key] for key in rows.area], axis=0)
+    doubtful |= _dominant(table.counts[:, 0] * ~exact, 0.97, 1.15) & unsampled
+    cited = exact | rounded | doubtful
+    shown = [key for key in keys if key in rows.area or cited[~table.known[key]].any()]
     return dropping(rows, shown[:4], exact | rounded, doubtful, "")
 
 
