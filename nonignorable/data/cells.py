@@ -101,6 +101,14 @@ def to_cells(values: pd.Series) -> pa.Array:
     return joined(pa.array(values.array, TEXT))
 
 
+def spelled(labels: pd.Index) -> pa.Array:
+    """Labels of any type as cells."""
+    if labels.dtype == object:  # pandas.read_sas gives bytes, in whatever code page.
+        words = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in labels]
+        return pa.array(words, TEXT)
+    return to_cells(labels.astype(str))
+
+
 def chunks(cells: pa.Array | pa.ChunkedArray) -> list[pa.Array]:
     return cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
 
@@ -113,15 +121,15 @@ def joined(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 def encoded(cells: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
     """Each cell's position among the distinct ones, or -1 for a gap, and those as they appear."""
-    parts = pieces(
-        len(cells), 1, max(_WORTH_THREADS, -(-len(cells) // min(cores(), _MOST_THREADS)))
-    )
+    threads = min(cores(), _MOST_THREADS)
+    parts = pieces(len(cells), 1, max(_WORTH_THREADS, len(cells) // threads + 1))
     found = shared(lambda part: cells[part].dictionary_encode(), parts)
     words = [part.chunks[-1].dictionary for part in found]
     merged = pa.concat_arrays(words).dictionary_encode() if len(parts) > 1 else None
     codes, ends = np.empty(len(cells), np.int64), np.cumsum([0, *map(len, words)])
 
     def fill(at: int) -> None:
+        """Write a part's codes, renumbered from its own words to those of the whole."""
         places = np.arange(ends[1]) if merged is None else merged.indices[ends[at] : ends[at + 1]]
         places, start = np.append(places, -1), parts[at].start
         for chunk in found[at].chunks:
@@ -143,7 +151,8 @@ def mentions(cells: pa.Array, words: str, alone: bool = False) -> np.ndarray:
 
 def places_of(cells: pa.ChunkedArray, word: str) -> np.ndarray:
     """The positions of the cells that are a word. A column of numbers is not even searched."""
-    if all(content(chunk).max(initial=0) < max(word.encode()) for chunk in cells.chunks):
+    highest = max(word.encode(), default=0)
+    if all(content(chunk).max(initial=0) < highest for chunk in cells.chunks):
         return np.zeros(0, np.int64)
     return np.flatnonzero(truths(pc.equal(cells, word)))
 

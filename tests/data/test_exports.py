@@ -245,3 +245,9 @@ def test_a_comma_in_dollars_sets_off_thousands(tmp_path):
     file = text_file(tmp_path, 'area,estimate,se / a,"$52,000",$900 / b,"$41,000",$800')
     table, said = saying(ni.read_estimates, file)
     assert list(table.estimate) == [52000, 41000] and "as 52000" in said
+
+
+@pytest.mark.parametrize("keep_total", [False, True])
+def test_labels_that_pandas_read_sas_leaves_as_bytes(keep_total):
+    units = ni.Units({"area": [b"S\xe3o", b"a"], "": ["y", "n"]}, outcome="", keep_total=keep_total)
+    assert list(units.areas) == [b"S\xe3o", b"a"]

@@ -18,6 +18,7 @@ from nonignorable.data.cells import (
     in_pieces,
     is_text,
     mentions,
+    spelled,
     tidy,
     to_cells,
     to_text,
@@ -111,7 +112,7 @@ def refuse_error_cells(rows: Rows, labels: Collection[str]) -> None:
         codes, distinct = rows.coded(name)
         if distinct.dtype.kind != "O":
             continue
-        if (failed := mentions(to_cells(distinct.astype(str)), ERROR_CELL, alone=True)).any():
+        if (failed := mentions(spelled(distinct), ERROR_CELL, alone=True)).any():
             problem = "is a spreadsheet's error, not a label. Correct the formula that gave it"
             rows.refuse(np.append(failed, False)[codes], name, problem)
 

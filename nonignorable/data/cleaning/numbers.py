@@ -25,7 +25,7 @@ from nonignorable.data.table import Table, Wanted
 _ADVICE = "Name the decimal mark with decimal='.' or decimal=','"
 _MEASURED = r".*[0-9](?:[.,][0-9].*| [a-z]{1,2}[²³]?)"
 _MOST_CITED = 5
-_SAMPLE = 2000
+_SAMPLE, _RUN = 2000, 20
 
 
 def read_numbers(
@@ -111,7 +111,8 @@ def _sorted(
     plain = {name: own for name in texts if isinstance(own := found[name], Plain)}
     columns = {name: own for name in texts if isinstance(own := found[name], Numerals)}
     # A column such as 1.234, 5.678 stands if the file has decimal points, and nothing hangs on it.
-    points = _shown(plain, columns) | ({"."} if table.separator == "," else set()) == {"."}
+    shown = _shown(plain, columns)
+    points = "," not in shown and ("." in shown or table.separator == ",")
     doubted = {name for name, own in plain.items() if not own.proved and decimal is None}
     if doubted and not (
         points
@@ -133,8 +134,8 @@ def _is_words(cells: pa.Array, used: bool) -> bool:
     """Whether a long column is so clearly text that nothing in it would be converted or said."""
     if len(cells) < 10 * _SAMPLE:
         return False
-    starts = np.arange(0, len(cells) - 20, len(cells) // (_SAMPLE // 20))
-    some = Numerals(pa.concat_arrays([joined(cells[at : at + 20]) for at in starts]), signs=True)
+    starts = np.linspace(0, len(cells) - _RUN, _SAMPLE // _RUN, dtype=int)
+    some = Numerals(pa.concat_arrays([joined(cells[at : at + _RUN]) for at in starts]), signs=True)
     if used:
         return bool(some.stray.any()) and not any(map(has_digits, chunks(cells)))
     uses = np.bincount(some.codes, minlength=len(some.words))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nonignorable.common.errors import listing
-from nonignorable.data.cells import is_blank, mentions, to_cells
+from nonignorable.data.cells import is_blank, mentions, spelled
 from nonignorable.data.columns import Rows, label_text
 
 type Kept = tuple[pd.DataFrame, tuple[str, ...]]
@@ -33,12 +33,12 @@ def rows_with(codes: np.ndarray, which: np.ndarray, gaps: bool = False) -> np.nd
 
 def labelled(rows: Rows, column: str, words: str, alone: bool = False) -> np.ndarray:
     codes, distinct = rows.coded(column)
-    return rows_with(codes, mentions(to_cells(distinct.astype(str)), words, alone))
+    return rows_with(codes, mentions(spelled(distinct), words, alone))
 
 
 def blank_rows(rows: Rows, column: str) -> np.ndarray:
     codes, distinct = rows.coded(column)
-    return rows_with(codes, is_blank(to_cells(distinct.astype(str))), gaps=True)
+    return rows_with(codes, is_blank(spelled(distinct)), gaps=True)
 
 
 def hinted_rows(rows: Rows, column: str) -> np.ndarray:
