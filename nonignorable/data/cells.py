@@ -43,6 +43,11 @@ def by_column[T, R](work: Callable[[T], R], columns: Sequence[T], rows: int) -> 
     return shared(work, columns) if rows >= _WORTH_THREADS else [*map(work, columns)]
 
 
+def long_parts(rows: int) -> list[slice]:
+    """Rows cut into a part for each core, unless they are few."""
+    return pieces(rows, 1, max(_WORTH_THREADS, rows // min(cores(), _MOST_THREADS) + 1))
+
+
 def as_one(data: bytes | np.ndarray) -> pa.Array:
     """Bytes as a single cell, without copying or checking them."""
     edges = pa.py_buffer(np.array([0, len(data)], np.int64))
@@ -55,7 +60,7 @@ def tidy(cells: pa.Array) -> pa.Array:
     # Below U+0300, only the no-break space (C2 A0) is ever changed.
     if (most := data.max(initial=0)) >= 0xCC or (most > 127 and (data == 0xC2).any()):
         cells = _in_one_form(cells)
-    elif data.min(initial=255) <= ord(" "):
+    elif data.min(initial=255) <= ord(" ") and _may_be_padded(cells):
         cells = pc.ascii_trim(cells, _PADDING[:-1])
     edges = edges_of(cells)
     filled = edges[1:] != edges[:-1]
@@ -65,6 +70,11 @@ def tidy(cells: pa.Array) -> pa.Array:
         return cells
     marks = pa.py_buffer(np.packbits(filled, bitorder="little"))
     return pa.Array.from_buffers(TEXT, len(cells), [marks, pa.py_buffer(edges), cells.buffers()[2]])
+
+
+def _may_be_padded(cells: pa.Array) -> bool:
+    data, edges = np.frombuffer(cells.buffers()[2], np.uint8), edges_of(cells)
+    return any(data.take(at, mode="clip").min() <= ord(" ") for at in (edges[:-1], edges[1:] - 1))
 
 
 def _in_one_form(cells: pa.Array) -> pa.Array:
@@ -121,8 +131,7 @@ def joined(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 def encoded(cells: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
     """Each cell's position among the distinct ones, or -1 for a gap, and those as they appear."""
-    threads = min(cores(), _MOST_THREADS)
-    parts = pieces(len(cells), 1, max(_WORTH_THREADS, len(cells) // threads + 1))
+    parts = long_parts(len(cells))
     found = shared(lambda part: cells[part].dictionary_encode(), parts)
     words = [part.chunks[-1].dictionary for part in found]
     merged = pa.concat_arrays(words).dictionary_encode() if len(parts) > 1 else None
@@ -133,8 +142,8 @@ def encoded(cells: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
         places = np.arange(ends[1]) if merged is None else merged.indices[ends[at] : ends[at + 1]]
         places, start = np.append(places, -1), parts[at].start
         for chunk in found[at].chunks:
-            own = chunk.indices.fill_null(-1).to_numpy()
-            places.take(own, out=codes[start : (start := start + len(own))], mode="wrap")
+            own = chunk.indices.fill_null(len(places) - 1).to_numpy()
+            places.take(own, out=codes[start : (start := start + len(own))], mode="clip")
 
     shared(fill, range(len(parts)))
     return codes, words[0] if merged is None else merged.dictionary

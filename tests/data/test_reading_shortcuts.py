@@ -13,6 +13,7 @@ import nonignorable as ni
 from nonignorable.data import access, cells
 from nonignorable.data.cleaning import numbers
 from nonignorable.data.columns import factorize
+from nonignorable.data.reading import delimited, encoding
 from nonignorable.data.totals import sums
 
 KINDS = [
@@ -78,6 +79,18 @@ def test_labels_are_coded_as_pandas_codes_them(monkeypatch, parts):
     (codes, distinct), expected = factorize(values), pd.factorize(values)
     assert np.array_equal(codes, expected[0])
     assert distinct.equals(expected[1])
+
+
+@pytest.mark.parametrize("code_page", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_file_loaded_and_checked_in_pieces(tmp_path, monkeypatch, code_page):
+    areas = ["São Tomé", "a€", "b"] * 3000
+    text = "area,outcome\n" + "".join(f"{area},1\n" for area in areas) + "\nSource: made up"
+    (file := tmp_path / "long.csv").write_bytes(text.encode(code_page))
+    monkeypatch.setattr(delimited, "_LOADED_AT_ONCE", 10_001)
+    monkeypatch.setattr(encoding, "_PIECE", 101)
+    units, said = saying(ni.read_units, file)
+    assert access.frame(units)["area"].tolist() == areas
+    assert ("cp1252" in said) == (code_page == "cp1252") and "line 9003 as footnotes" in said
 
 
 def test_no_letter_escapes_being_stored_in_one_form():

@@ -17,7 +17,9 @@ from nonignorable.data.cells import (
     content,
     in_pieces,
     is_text,
+    long_parts,
     mentions,
+    shared,
     spelled,
     tidy,
     to_cells,
@@ -151,10 +153,11 @@ def _is_gap(word: str) -> bool:
 
 def _levels(cells: pa.ChunkedArray) -> pa.Array:
     """A column's distinct cells, or none if they are many."""
-    for some in (cells[: 10 * _MOST_LEVELS], cells):
-        if len(distinct := some.unique().drop_null()) > _MOST_LEVELS:
-            return distinct[:0]
-    return distinct
+    distinct = cells[: 10 * _MOST_LEVELS].unique().drop_null()
+    if len(distinct) <= _MOST_LEVELS:
+        found = shared(lambda part: cells[part].unique(), long_parts(len(cells)))
+        distinct = pa.concat_arrays(found).unique().drop_null()
+    return distinct if len(distinct) <= _MOST_LEVELS else distinct[:0]
 
 
 def _spelled_twice(words: pa.Array) -> str | None:

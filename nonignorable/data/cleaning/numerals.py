@@ -7,7 +7,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nonignorable.data.cells import TEXT, blanked, chunks, content, edges_of, joined, truths
+from nonignorable.data.cells import (
+    TEXT,
+    blanked,
+    by_column,
+    chunks,
+    content,
+    edges_of,
+    joined,
+    truths,
+)
 from nonignorable.data.columns import MISSING_WORDS
 
 OTHER_MARK = {".": ",", ",": "."}
@@ -69,13 +78,16 @@ def plain_numbers(cells: pa.Array, exact: np.ndarray | None, codes: bool) -> Pla
     if (points and commas) or empty == len(cells):
         return None
     whole = not (points or commas or powers)
-    values, end = np.empty(len(cells), np.int64 if whole and not empty else float), 0
-    for piece in pieces:
-        try:
-            piece = _with_points(piece) if commas else piece
-            _parse(piece, whole, values[end : (end := end + len(piece))])
-        except pa.ArrowInvalid:
-            return None
+    values = np.empty(len(cells), np.int64 if whole and not empty else float)
+    places = np.split(values, np.cumsum([len(piece) for piece in pieces[:-1]], dtype=int))
+
+    def parse(at: int) -> None:
+        _parse(_with_points(pieces[at]) if commas else pieces[at], whole, places[at])
+
+    try:  # Fractions are slow enough to share out within a column.
+        by_column(parse, range(len(pieces)), 0 if whole else len(cells))
+    except pa.ArrowInvalid:
+        return None
     mark = "," if commas else "." if points > (0 if exact is None else exact.sum()) else None
     proofs = (mark in cell and not (cell in gaps or _EITHER.fullmatch(cell)) for cell in first)
     return Plain(values, mark, mark is None or any(proofs))

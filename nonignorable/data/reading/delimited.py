@@ -7,6 +7,7 @@ not give line numbers for.
 
 import csv
 import io
+import mmap
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -24,16 +25,16 @@ from nonignorable.common.threads import pieces
 from nonignorable.data.cells import TEXT, joined, shared, tidy
 from nonignorable.data.cleaning.headers import MOST_EXTRA_ROWS
 from nonignorable.data.limits import MOST, check_limit, check_shape
-from nonignorable.data.reading.encoding import to_utf8
+from nonignorable.data.reading.encoding import Bytes, to_utf8
 from nonignorable.data.reading.grid import Grid, Line
 from nonignorable.data.reading.layout import MARGIN, Heading, find_heading, find_table
 from nonignorable.data.table import Table, Wanted
 
 _SEPARATORS = ",;\t|"
 _LINE_END = re.compile(rb"\r\n?|\n|$")
-_PIECE = 1 << 21
+_PIECE, _LOADED_AT_ONCE = 1 << 19, 1 << 23
 _LEAST_BULK = 50_000
-_LEAST_BLOCK, _BLOCK_FOR_A_COLUMN = 1 << 20, 50_000
+_LEAST_BLOCK, _BLOCK_FOR_A_COLUMN = 1 << 22, 50_000
 
 
 class _Cut(NamedTuple):
@@ -46,7 +47,7 @@ class _Cut(NamedTuple):
 def read_delimited(file: Path, wanted: Wanted, encoding: str | None) -> Table:
     """Read a text table, whatever its encoding, separator and line ends."""
     _refuse_long(file)
-    text, notes = to_utf8(file.read_bytes(), encoding)
+    text, notes = to_utf8(_load(file), encoding)
     separator, heading = best_dialect(text[:1_000_000], wanted)
     if (grid := _in_three_parts(text, separator, heading.line)) is None:
         _check_lines(lines := _count_lines(text, 0, len(text)))
@@ -57,6 +58,24 @@ def read_delimited(file: Path, wanted: Wanted, encoding: str | None) -> Table:
     table = find_table(grid, heading.line, wanted, separator)
     table.notes[:0] = notes
     return table
+
+
+def _load(file: Path) -> Bytes:
+    """A file's bytes. Most of the time goes in finding memory for them, which cores can share."""
+    if (size := file.stat().st_size) < 2 * _LOADED_AT_ONCE:
+        return file.read_bytes()
+    text = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+    with suppress(AttributeError, OSError):  # Only Linux has huge pages, and not always.
+        text.madvise(mmap.MADV_HUGEPAGE)
+
+    def fill(part: slice) -> int:
+        with file.open("rb") as stream:
+            stream.seek(part.start)
+            return stream.readinto(memoryview(text)[part])
+
+    if sum(shared(fill, pieces(size, 1, _LOADED_AT_ONCE))) != size:
+        raise DataError("The file changed while it was being read. Try again.")
+    return text
 
 
 def best_dialect(start: bytes, wanted: Wanted) -> tuple[str, Heading]:
@@ -84,29 +103,27 @@ def _refuse_long(file: Path) -> None:
             _check_lines(lines)
 
 
-def _count(text: bytes, letter: str, start: int, stop: int) -> int:
+def _count(text: Bytes, letter: str, start: int, stop: int) -> int:
     data = np.frombuffer(text, np.uint8)[start:stop]
     parts = pieces(len(data), 1, _PIECE)
     return int(sum(np.count_nonzero(data[part] == ord(letter)) for part in parts))
 
 
-def _count_lines(text: bytes, start: int, stop: int) -> int:
-    lines = _count(text, "\n", start, stop)
-    if text.find(b"\r", start, stop) >= 0:
-        data = np.frombuffer(text, np.uint8)[start:stop]
-        for part in pieces(len(data) - 1, 1, _PIECE):
-            alone = (data[part] == ord("\r")) & (data[1:][part] != ord("\n"))
-            lines += int(np.count_nonzero(alone))
-        lines += text[stop - 1] == ord("\r")
-    return lines
+def _count_lines(text: Bytes, start: int, stop: int) -> int:
+    if text.find(b"\r", start, stop) < 0:
+        return _count(text, "\n", start, stop)
+    data, lines = np.frombuffer(text, np.uint8)[start:stop], int(text[start] == ord("\n"))
+    for part in pieces(len(data) - 1, 1, _PIECE):  # Setting LF back by one makes CR LF count once.
+        lines += int(np.count_nonzero((data[part] == ord("\r")) | (data[1:][part] == ord("\n"))))
+    return lines + (text[stop - 1] == ord("\r"))
 
 
-def _reader(text: bytes, separator: str, strict: bool) -> Any:
-    lines = io.TextIOWrapper(io.BytesIO(text), "utf-8-sig", errors="ignore", newline="")
+def _reader(text: Bytes, separator: str, strict: bool) -> Any:
+    lines = io.TextIOWrapper(pa.BufferReader(text), "utf-8-sig", errors="ignore", newline="")
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _leniently(start: bytes, separator: str) -> Iterator[Line]:
+def _leniently(start: Bytes, separator: str) -> Iterator[Line]:
     reader, line = _reader(start, separator, False), 1
     with suppress(csv.Error):
         for row in reader:
@@ -114,7 +131,7 @@ def _leniently(start: bytes, separator: str) -> Iterator[Line]:
             line = 1 + reader.line_num
 
 
-def _lines(text: bytes, separator: str, first: int = 1) -> Iterator[Line]:
+def _lines(text: Bytes, separator: str, first: int = 1) -> Iterator[Line]:
     reader, line = _reader(text, separator, True), first
     try:
         for row in reader:
@@ -128,12 +145,12 @@ def _lines(text: bytes, separator: str, first: int = 1) -> Iterator[Line]:
         ) from None
 
 
-def _next_line(text: bytes, at: int) -> int:
+def _next_line(text: Bytes, at: int) -> int:
     found = _LINE_END.search(text, at)
     return found.end() if found else len(text)
 
 
-def _in_three_parts(text: bytes, separator: str, header: int) -> Grid | None:
+def _in_three_parts(text: Bytes, separator: str, header: int) -> Grid | None:
     """The grid of a long file whose bulk is regular."""
     if len(text) < _LEAST_BULK:
         return None
@@ -158,7 +175,7 @@ def _in_three_parts(text: bytes, separator: str, header: int) -> Grid | None:
     return Grid.stack([Grid.gather(head), *filter(None, blocks), Grid.gather(foot)])
 
 
-def _start_of_foot(text: bytes, start: int, separator: bytes, separators: int) -> int:
+def _start_of_foot(text: Bytes, start: int, separator: bytes, separators: int) -> int:
     """Where the last rows begin to be irregular, as footnotes are."""
     end = b"\n" if text.find(b"\n", start) >= 0 else b"\r"
     at = foot = text.rfind(end, start) + 1 or start
@@ -171,23 +188,25 @@ def _start_of_foot(text: bytes, start: int, separator: bytes, separators: int) -
     return foot
 
 
-def _cuts(text: bytes, start: int, stop: int, line: int, size: int) -> list[_Cut]:
+def _cuts(text: Bytes, start: int, stop: int, line: int, size: int) -> list[_Cut]:
     """Starts of lines, about `size` apart and outside quotes. The last is at `stop` or later."""
-    places = {start, stop, *(_next_line(text, at) for at in range(start + size, stop, size))}
-    spans = list(pairwise(sorted(places)))
+    places = [start]
+    while places[-1] < stop:
+        places.append(_next_line(text, places[-1] + size) if places[-1] + size < stop else stop)
+    spans = list(pairwise(places))
     counts = shared(lambda span: (_count_lines(text, *span), _count(text, '"', *span)), spans)
     cuts, quotes = [_Cut(start, line)], 0
     for (_, end), (lines, more) in zip(spans, counts, strict=True):
         line, quotes = line + lines, quotes + more
         while end >= stop and quotes % 2 and end < len(text):  # Nor may the foot begin in a cell.
             after = _next_line(text, end)
-            line, quotes, end = line + 1, quotes + text.count(b'"', end, after), after
+            line, quotes, end = line + 1, quotes + text[end:after].count(b'"'), after
         if quotes % 2 == 0 or end >= stop:
             cuts.append(_Cut(end, line))
     return cuts
 
 
-def _regular_quotes(text: bytes, start: int, stop: int, separator: str) -> bool:
+def _regular_quotes(text: Bytes, start: int, stop: int, separator: str) -> bool:
     """Whether quotes only enclose whole cells. Arrow would read past any others in silence."""
     if text.find(b'"', start, stop) < 0:
         return True
@@ -197,7 +216,7 @@ def _regular_quotes(text: bytes, start: int, stop: int, separator: str) -> bool:
     return len(quotes) % 2 == 0 and not beside.translate(None, f'{separator}"\r\n'.encode())
 
 
-def _block(text: bytes, first: _Cut, after: _Cut, separator: str, width: int) -> Grid | None:
+def _block(text: Bytes, first: _Cut, after: _Cut, separator: str, width: int) -> Grid | None:
     """Split the lines between two cuts. None if they are irregular."""
     start, stop = first.place, after.place
     if not _regular_quotes(text, start, stop, separator):

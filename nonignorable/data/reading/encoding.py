@@ -1,6 +1,7 @@
 """Which encoding a text file is in."""
 
 import codecs
+import mmap
 import re
 from contextlib import suppress
 
@@ -12,6 +13,9 @@ from nonignorable.common.errors import DataError
 from nonignorable.common.threads import pieces
 from nonignorable.data.cells import as_one, shared
 
+type Bytes = bytes | mmap.mmap
+
+_PIECE = 1 << 22
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -37,9 +41,9 @@ def check_encoding(encoding: str) -> None:
         ) from None
 
 
-def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
+def to_utf8(raw: Bytes, encoding: str | None) -> tuple[Bytes, list[str]]:
     """A file's text as UTF-8, perhaps with its mark, and a note if the encoding was assumed."""
-    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    marked = next((name for mark, name in _MARKS.items() if raw[:4].startswith(mark)), None)
     known = marked or encoding or _unmarked_utf16(raw[:1000])
     start = raw[:4000].decode(known or "latin-1", errors="replace")
     if len(_CONTROL.findall(start)) > max(8, len(start) / 20):
@@ -47,10 +51,9 @@ def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
             "This is not a text table, nor an Excel, Parquet, SPSS, Stata or SAS file. "
             "Save it as one of those."
         )
-    if known is None or codecs.lookup(known).name.startswith("utf-8"):
-        with suppress(pa.ArrowInvalid):
-            as_one(raw).validate(full=True)
-            return raw, []
+    if (known is None or codecs.lookup(known).name.startswith("utf-8")) and _is_utf8(raw):
+        return raw, []
+    raw = bytes(raw)
     try:
         return raw.decode(known or "utf-8").encode(), []
     except UnicodeDecodeError as error:
@@ -94,6 +97,18 @@ def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
     )
 
 
+def _is_utf8(raw: Bytes) -> bool:
+    data = np.frombuffer(raw, np.uint8)
+    # A character has at most four bytes, and only its first lies outside 80 to BF.
+    starts = range(_PIECE, len(data) - 4, _PIECE)
+    cuts = [at + int(np.argmax(data[at : at + 4] >> 6 != 2)) for at in starts]
+    try:
+        shared(lambda part: as_one(part).validate(full=True), np.split(data, cuts))
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
 def _beyond_ascii(raw: bytes) -> bytes:
     """The runs of bytes that are not ASCII, each with the byte that ends it."""
     data = np.frombuffer(raw, np.uint8)
@@ -101,7 +116,7 @@ def _beyond_ascii(raw: bytes) -> bytes:
     def squeezed(part: slice) -> bytes:
         return data[1:][part][(data[1:][part] | data[part]) > 127].tobytes()
 
-    return b"".join([raw[:1], *shared(squeezed, pieces(len(raw) - 1, 1, 1 << 20))])
+    return b"".join([raw[:1], *shared(squeezed, pieces(len(raw) - 1, 1, _PIECE))])
 
 
 def _is_other_script(raw: bytes) -> bool:
