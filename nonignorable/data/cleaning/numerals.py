@@ -68,11 +68,13 @@ def plain_numbers(cells: pa.Array, exact: np.ndarray | None, codes: bool) -> Pla
             powers += int(np.count_nonzero(letters := data > ord("9")))
             if data[letters].tobytes().translate(None, b"eE"):
                 return None
-        if (least := data.min(initial=255)) < ord("+") or _has_identifiers(piece, codes):
+        if (least := data.min(initial=255)) < ord("+"):
             return None
-        if least <= ord("."):
-            points += int(np.count_nonzero(data == ord(".")))
-            commas += int(np.count_nonzero(data == ord(",")))
+        own = [int(np.count_nonzero(data == mark)) if least <= mark else 0 for mark in b".,"]
+        # An identifier has no mark, so there is none if every cell has one.
+        if sum(own) < len(piece) - piece.null_count and _has_identifiers(piece, codes):
+            return None
+        points, commas = points + own[0], commas + own[1]
         pieces.append(piece)
     empty = sum(piece.null_count for piece in pieces)
     if (points and commas) or empty == len(cells):
