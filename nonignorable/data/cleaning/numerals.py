@@ -71,8 +71,8 @@ def plain_numbers(cells: pa.Array, exact: np.ndarray | None, codes: bool) -> Pla
         if (least := data.min(initial=255)) < ord("+"):
             return None
         own = [int(np.count_nonzero(data == mark)) if least <= mark else 0 for mark in b".,"]
-        # An identifier has no mark, so there is none if every cell has one.
-        if sum(own) < len(piece) - piece.null_count and _has_identifiers(piece, codes):
+        # An identifier has no mark, so there is none if every cell has one, as a gap may.
+        if sum(own) < len(piece) and _has_identifiers(piece, codes):
             return None
         points, commas = points + own[0], commas + own[1]
         pieces.append(piece)
