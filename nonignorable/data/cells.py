@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -111,12 +112,22 @@ def to_cells(values: pd.Series) -> pa.Array:
     return joined(pa.array(values.array, TEXT))
 
 
-def spelled(labels: pd.Index) -> pa.Array:
+def as_text(values: pd.Series) -> pd.Series:
+    """A column of any type as text. Bytes that are not UTF-8 are escaped, and so stay distinct."""
+    with suppress(UnicodeError):  # pandas.read_sas gives bytes, in whatever code page.
+        return values.astype("str")
+    words = [None if gap else _escaped(x) for x, gap in zip(values, values.isna(), strict=True)]
+    return pd.Series(words, values.index, "str", values.name)
+
+
+def _escaped(value: object) -> str:
+    data = value if isinstance(value, bytes) else str(value).encode(errors="backslashreplace")
+    return data.decode(errors="backslashreplace")
+
+
+def spelled(labels: pd.Index | pd.Series) -> pa.Array:
     """Labels of any type as cells."""
-    if labels.dtype == object:  # pandas.read_sas gives bytes, in whatever code page.
-        words = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in labels]
-        return pa.array(words, TEXT)
-    return to_cells(labels.astype(str))
+    return to_cells(as_text(pd.Series(labels, dtype=labels.dtype, copy=False)))
 
 
 def chunks(cells: pa.Array | pa.ChunkedArray) -> list[pa.Array]:

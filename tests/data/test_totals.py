@@ -66,14 +66,64 @@ def test_a_few_regions_are_dropped_in_any_order(regions, districts, grand):
 
 
 def test_many_regions_in_any_order_are_given_away_by_a_grand_total():
-    counts, said = saying(ni.Counts, shuffled(30, 8, 1, 1))
+    counts, said = saying(ni.Counts, shuffled(30, 8, 1, 1).assign(area=range(271)))
     assert len(counts) == 270 and "may be a total" in said
 
 
-def test_many_regions_in_any_order_are_given_away_by_a_column_of_levels():
+def states_and_counties():
+    """Thirty states among their 240 counties, with each of the ways to tell which is whose."""
     frame = shuffled(30, 8, 0, 1)
-    _, said = saying(ni.Counts, frame.assign(SUMLEV=np.where(frame["area"] < 240, "050", "040")))
-    assert "may be a total of other rows, and so may 29 more" in said
+    county = frame["area"] < 240
+    number = (frame["area"] // 8).where(county, frame["area"] - 240) + 1
+    code = 1000 * number + county * (frame["area"] % 8 + 1)
+    name = pd.Series([f"Place {at}" for at in range(len(frame))], frame.index)
+    state = number.map(name[~county].set_axis(number[~county]))
+    return frame.assign(
+        area=name,
+        fips=code.astype(str).str.zfill(5),
+        code=code,
+        state=state,
+        SUMLEV=np.where(county, "050", "040"),
+        parent=state.where(county, "Land"),
+        full=state.mask(county, name + (", " + state)),
+    ), county
+
+
+@pytest.mark.parametrize("clue", ["fips", "code", "state", "SUMLEV", "parent", "full"])
+def test_many_regions_in_any_order_are_dropped_if_a_column_shows_the_nesting(read, clue):
+    frame, county = states_and_counties()
+    counts, said = read(ni.Counts, frame[[*COLUMNS, clue]].to_csv(index=False))
+    assert list(counts.areas) == list(frame["area"][county]) and "So were 29 more" in said
+
+
+def test_many_regions_in_any_order_among_periods_estimates_and_a_population():
+    frame, county = states_and_counties()
+    frame = frame.assign(area=frame["fips"])[COLUMNS]
+    counties = list(frame["area"][county])
+    years = pd.concat([frame.assign(year=year) for year in (2020, 2021)])
+    assert list(saying(ni.Counts, years, period="year")[0].areas) == counties
+    published = frame.assign(estimate=frame["positive"] / frame["responded"], se=0.1)
+    assert list(saying(ni.Estimates, published, sample_size="sampled")[0].areas) == counties
+    assert list(people(frame[["area", "sampled"]], "sampled").frame["area"]) == counties
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_district_that_sums_its_neighbours_by_chance_is_kept(step):
+    regions = [[412, 97, 230], [58, 143, 201, 377], [96, 520, 188], [305, 77, 164], [49, 611]] * 2
+    regions[5:] = [[size + 1 for size in sizes] for sizes in regions[5:]]
+    sizes = [size for region in regions for size in (*region, sum(region))][::step]
+    published = {"area": range(len(sizes)), "estimate": 0.5, "se": 0.1, "n": sizes}
+    estimates, _ = saying(ni.Estimates, published, sample_size="n")
+    districts = [size for region in regions for size in region][::step]
+    assert [sizes[at] for at in estimates.areas] == districts
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_true_areas_sorted_by_size_are_no_rounded_subtotals(step):
+    sizes = [106633, 58748, 24140, 11338, 10769, 5152, 3300, 2280, 834, 700, 350, 120][::step]
+    with warnings.catch_warnings(action="ignore", category=ni.DataWarning):
+        kept = population_rows({"area": range(12), "N": sizes}, SAMPLE, "N")[0]
+    assert kept.frame["N"].tolist() == sizes
 
 
 def test_sizes_that_repeat_by_design_are_no_totals():
@@ -133,6 +183,7 @@ def test_subtotals_under_two_keys(own):
         ("a b c d All", {"All": (540, 431, 117)}),
         ("a b c East d Land West", {}),
         ("East a b c d", {}),
+        ("Land West East d c b a", {"Land": (501, 399, 105), "East": (221, 175, 44)}),
         ("Land a b c d", {"Land": (530, 421, 112)}),
     ],
 )

@@ -6,15 +6,15 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from nonignorable.data.columns import Rows, factorize
+from nonignorable.data.columns import Rows
 from nonignorable.data.totals.labels import (
     TOTAL,
     flagged_rows,
-    has_levels,
     hinted_rows,
     labelled,
     rows_with,
 )
+from nonignorable.data.totals.orders import find_in_other_orders, worth_reordering
 from nonignorable.data.totals.sums import Found, find_totals, is_sure
 
 _MOST_GROUPS = 500
@@ -29,7 +29,7 @@ class TableSearch:
     def __init__(
         self, rows: Rows, keys: list[str], counted: list[str], known: Mapping[str, np.ndarray]
     ) -> None:
-        self.rows, self.keys = rows, keys
+        self.rows, self.keys, self.counted = rows, keys, counted
         nowhere = np.zeros(len(rows.frame), dtype=bool)
         self.known = {key: known.get(key, nowhere) for key in keys}
         self.called = {key: labelled(rows, key, TOTAL) & ~self.known[key] for key in keys}
@@ -93,11 +93,27 @@ class TableSearch:
             for marks, new in zip(self.found, found, strict=True):
                 marks[own[new]] = True
 
+    def _added_up(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each group's counts, without the totals found so far, and its first row."""
+        left = self.counts * ~self.found.exact[:, None]
+        sums = np.column_stack([np.bincount(groups, column) for column in left.T]).astype(np.int64)
+        return sums, np.searchsorted(np.maximum.accumulate(groups), np.arange(len(sums)))
+
+    def reordered(self) -> None:
+        """Areas that are sums of their neighbours in some order other than the table's."""
+        area, groups = self.rows.area, self.groups(self.rows.area)
+        if not worth_reordering(int(groups.max()) + 1, ~self.found.exact @ self.counts):
+            return
+        sums, first = self._added_up(groups)
+        known = np.all([self.known[key] for key in area], axis=0)[first]
+        frame = self.rows.frame.drop(columns=[n for n in self.counted if n not in area])
+        found = find_in_other_orders(frame.iloc[first], area, sums, known)
+        for marks, new in zip(self.found, found, strict=True):
+            marks |= rows_with(groups, new)
+
     def margin(self, keys: Sequence[str], trusting: bool = False) -> None:
         """Labels of these keys whose rows, added up, are the sum of other labels' rows."""
-        groups, left = self.groups(keys), self.counts * ~self.found.exact[:, None]
-        sums = np.column_stack([np.bincount(groups, column) for column in left.T]).astype(np.int64)
-        first = np.searchsorted(np.maximum.accumulate(groups), np.arange(len(sums)))
+        sums, first = self._added_up(groups := self.groups(keys))
         known = np.all([self.known[key] for key in keys], axis=0)
         found = find_totals(sums, self._named(keys)[first], known[first], 1, trusting)
         for marks, new in zip(self.found, found, strict=True):
@@ -114,21 +130,6 @@ class TableSearch:
             for side in (which, ~which)
         )
         return np.array_equal(own, rest) and is_sure(np.unique(own[0][own[0] > 0]))
-
-    def upper_levels(self) -> np.ndarray:
-        """Rows of the shorter parts, where a column such as SUMLEV cuts the table in equal sums."""
-        left, frame = np.flatnonzero(~self.found.exact), self.rows.frame
-        upper, whole = np.zeros(len(frame), dtype=bool), ~self.found.exact @ self.counts
-        if len(left) < 20 or all((whole % levels).any() for levels in range(2, 6)):
-            return upper
-        for name in (name for name in frame if name not in self.keys and has_levels(frame[name])):
-            codes = pd.factorize(factorize(frame[name])[0][left])[0]
-            lengths = np.bincount(codes)
-            if not 1 < len(lengths) < 6 or lengths.max() < 2 * np.sort(lengths)[-2]:
-                continue
-            sums = np.column_stack([np.bincount(codes, column[left]) for column in self.counts.T])
-            upper[left] |= (sums == sums[0]).all() & (codes != lengths.argmax())
-        return upper
 
     def large_and_named(self) -> np.ndarray:
         """Rows such as "All areas" that are no exact sum, as when small counts are withheld."""

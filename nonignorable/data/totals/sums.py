@@ -5,6 +5,7 @@ true areas, and only a very unlikely one is believed.
 """
 
 from bisect import bisect_left
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,11 @@ def is_sure(totals: np.ndarray) -> bool:
     """Whether several different totals are too many, or too large, to have matched by chance."""
     step = _common_factor(totals.astype(np.int64)) if len(totals) else 1
     return len(totals) > 1 and bool(np.log(step / totals).sum() < np.log(_SURE))
+
+
+def possible_levels(sums: np.ndarray) -> list[int]:
+    """At how many levels a table with these sums could have counted everyone."""
+    return [levels for levels in range(2, _MOST_LEVELS + 1) if not (sums % levels).any()]
 
 
 def _is_multiple(sums: np.ndarray, total: np.ndarray) -> bool:
@@ -127,13 +133,19 @@ class _Search:
         return beside or self.scattered()
 
     def rounded(self) -> list[int]:
-        rows = self.nested(True) or self.whole(True)
+        # Sorted by size, a large area is often near the sum of a run of the next ones by chance.
+        steps = np.diff(self.counts[:, 0])
+        by_size = steps.min() >= 0 or steps.max() <= 0
+        rows = ([] if by_size else self.nested(True)) or self.whole(True)
         top = int(np.argmax(self.counts[:, 0]))
-        times = self.sums[-1] / np.maximum(self.counts[top], 1)
+        total = self.counts[top]
+        times = round(self.sums[-1, 0] / total[0])
         # In a sorted table with totals at several levels, only the grand total still shows.
-        if times[0] in (3, 4, 5) and (times == times[0]).all() and self.size > 2 * times[0]:
-            likely = self.chance(self.counts[top]) < _WORTH_SAYING / self.tries
-            self.doubtful += [top] * bool(likely and not self.known[top])
+        if times in (3, 4, 5) and self.size > 2 * times and not self.known[top]:
+            gaps = np.abs(self.sums[-1] - times * total)
+            near = (gaps <= (times - 1) * self.slack(total, self.size)).all()
+            likely = near and self.chance(total, gaps) < _WORTH_SAYING / self.tries
+            self.doubtful += [top] * bool(likely)
         return rows
 
     def whole(self, rounded: bool) -> list[int]:
@@ -155,11 +167,11 @@ class _Search:
     def blocks(self) -> list[int]:
         """Totals listed together, as regions are above or below their districts."""
         sums = self.sums[1:]
-        for count in range(2, _MOST_LEVELS):
+        for count in possible_levels(sums[-1]):
             share = sums[-1] // count
             targets = share * np.arange(1, count + 1)[:, None]
             ends = np.searchsorted(sums[:, 0], targets[:, 0])
-            if (sums[-1] % count).any() or (sums[ends] != targets).any():
+            if (sums[ends] != targets).any():
                 continue
             lengths = np.diff(ends, prepend=-1)
             rows = np.flatnonzero(np.repeat(lengths < lengths.max(), lengths))
@@ -172,9 +184,9 @@ class _Search:
     def scattered(self) -> list[int]:
         """The top level of totals in any order, as in a table sorted by name.
 
-        With totals at every level, a few large rows hold exactly a half, a third or a quarter.
+        With totals at every level, a few large rows hold exactly a half, a third or the like.
         """
-        counts = [n for n in range(2, _MOST_LEVELS) if not (self.sums[-1] % n).any()]
+        counts = possible_levels(self.sums[-1])
         if self.size < 5 or not counts:
             return []
         sizes = np.where(self.known, 0, self.counts[:, 0])
@@ -233,8 +245,9 @@ class _Search:
             if not self.opens(step, rounded):
                 continue
             order = np.arange(self.size)[::step]
-            for most, singles in ((0.4, False), (0.4, True), (1e-5, False), (1e-5, True)):
-                chances, loose = self.parse(order, rounded, most, singles)
+            bars = (self.known | self.lowest_parts(step, rounded), self.known)
+            for barred, most, singles in product(bars, (0.4, 1e-5), (False, True)):
+                chances, loose = self.parse(order, barred, rounded, most, singles)
                 several = [chance for chance in chances.values() if chance is not None]
                 # With a sample to go by, it is telling that no total is among the sampled areas.
                 joint = float(np.prod(several)) * (0.1 if self.known.any() else 1) ** len(several)
@@ -257,15 +270,36 @@ class _Search:
         for at in np.flatnonzero((places - parts <= 4) & (parts > 1))[:50]:
             total = self.counts[rows[at]]
             if (gaps[at] <= (self.slack(total, places[at]) if rounded else 0)).all():
-                telling = self.chance(total, gaps[at]) < (0.4 if self.size <= 100 else 0.003)
-                if telling or self.named[rows[at]]:
+                most = 0.4 if self.size <= 100 else max(10 / self.size, 0.003)
+                if self.chance(total, gaps[at]) < most or self.named[rows[at]]:
                     return True
         return False
 
+    def lowest_parts(self, step: int, rounded: bool) -> np.ndarray:
+        """The parts of those subtotals that take in the most rows without overlapping.
+
+        A district that sums its neighbours by chance lies inside its region's run, and so loses.
+        """
+        order = np.arange(self.size)[::step]
+        lengths, gaps = self.runs(order, step)
+        covered = [0] * (self.size + 1)
+        for at, (row, parts) in enumerate(zip(order.tolist(), lengths.tolist(), strict=True)):
+            covered[at + 1] = covered[at]
+            if parts > 1 and not self.known[row]:
+                slack = self.slack(self.counts[row], parts) if rounded else 0
+                if (gaps[at] <= slack).all():
+                    covered[at + 1] = max(covered[at], covered[at - parts] + parts + 1)
+        inside, at = np.zeros(self.size, dtype=bool), self.size - 1
+        while at > 0:
+            parts = lengths[at] * (covered[at + 1] > covered[at])
+            inside[at - parts : at] = True
+            at -= parts + 1
+        return inside[::step]
+
     def parse(
-        self, order: np.ndarray, rounded: bool, most: float, singles: bool
+        self, order: np.ndarray, barred: np.ndarray, rounded: bool, most: float, singles: bool
     ) -> tuple[dict[int, float | None], int]:
-        """Fold each run of rows into the total that follows it.
+        """Fold each run of rows into the total that follows it, which may not be `barred`.
 
         Returns each total's chance, or None if it has a single part, and how many other rows are
         left over.
@@ -284,7 +318,7 @@ class _Search:
                 gaps = np.abs(sums[-1] - sums[start] - total)
                 fits = (gaps <= (self.slack(total, parts) if rounded and parts > 1 else 0)).all()
                 chance = 0.0 if self.named[at] else float(self.chance(total, gaps)) if fits else 1
-                if fits and not self.known[at] and chance < (most if parts > 1 else 0.01):
+                if fits and not barred[at] and chance < (most if parts > 1 else 0.01):
                     chances[at] = chance if parts > 1 else None
                     del open_rows[start:], sums[start + 1 :], firsts[start + 1 :]
             open_rows.append(at)

@@ -19,8 +19,9 @@ from nonignorable.data.totals.labels import (
     named_totals,
     refuse_total,
 )
+from nonignorable.data.totals.orders import find_in_other_orders, worth_reordering
 from nonignorable.data.totals.search import TableSearch
-from nonignorable.data.totals.sums import find_totals
+from nonignorable.data.totals.sums import Found, find_totals
 
 _MOST_KEYS = 7
 
@@ -46,15 +47,14 @@ def table_without_totals(rows: Rows, counted: list[str], period: str | None = No
                 table.along([key])
         if period:
             table.along(keys, trusting=True)
+    table.reordered()
     exact, rounded, doubtful = table.found
     for key in keys:
         refuse_total(rows, table.called[key] & ~exact, key)
     refuse_total(rows, rounded & ~exact, keys[0], "is only within rounding of the sum of")
     # Where some areas are withheld, a total exceeds the sum of those that are left.
     near = np.all([_dominant(column * ~exact, 0.97, 1.15) for column in table.counts.T], axis=0)
-    doubtful |= (
-        table.large_and_named() | table.upper_levels() | (near & (table.counts[:, 0] >= 100))
-    )
+    doubtful |= table.large_and_named() | (near & (table.counts[:, 0] >= 100))
     return dropping(rows, keys, exact, doubtful)
 
 
@@ -67,7 +67,13 @@ def estimates_without_totals(rows: Rows, roles: Mapping[str, str]) -> Kept:
     exact = called & False
     doubtful = np.all([labelled(rows, key, EVERYWHERE, True) for key in rows.area], axis=0)
     if sizes:
-        found = find_totals(np.column_stack(sizes).astype(np.int64), called | doubtful, exact)
+        counts = np.column_stack(sizes).astype(np.int64)
+        found = find_totals(counts, called | doubtful, exact)
+        if worth_reordering(len(counts), (counts := counts * ~found.exact[:, None]).sum(axis=0)):
+            others = rows.frame.drop(columns=[n for n in roles.values() if n not in rows.area])
+            found = Found(
+                *np.logical_or(found, find_in_other_orders(others, rows.area, counts, exact))
+            )
         exact, doubtful = found.exact, doubtful | found.rounded | found.doubtful
     elif errors := [roles[role] for role in ("se", "moe", "variance") if role in roles]:
         # A total is about as precise as all its parts together, and its estimate is among theirs.
@@ -113,6 +119,7 @@ def population_without_totals(rows: Rows, count: str | None, sample: pd.DataFram
     for key in keys:
         if [key] != rows.area:
             table.margin([key])
+    table.reordered()
     exact, rounded, doubtful = table.found
     doubtful |= np.any([table.called[key] for key in keys], axis=0) | table.large_and_named()
     unsampled = ~np.all([table.known[key] for key in rows.area], axis=0)
@@ -130,6 +137,6 @@ def _dominant(sizes: np.ndarray, least: float, most: float) -> np.ndarray:
     """A first or last row that dwarfs the others, and is within these multiples of their sum."""
     found = np.zeros(len(sizes), dtype=bool)
     for at, others in ((0, sizes[1:]), (-1, sizes[:-1])) if len(sizes) > 4 else ():
-        near = least * others.sum() <= sizes[at] <= most * others.sum()
+        near = least * others.sum() <= sizes[at] and sizes[at] / most <= others.sum()
         found[at] = near and sizes[at] > 2.5 * others.max()
     return found
