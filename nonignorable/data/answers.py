@@ -12,6 +12,7 @@ import pandas as pd
 
 from nonignorable.common.errors import DataError, listing
 from nonignorable.common.threads import pieces
+from nonignorable.data.cells import as_text
 from nonignorable.data.columns import MISSING_WORDS, Rows, factorize, find_column, folded
 from nonignorable.data.doubts import NO_ANSWER, looks_like_code
 
@@ -88,7 +89,7 @@ class Answers:
         self.rows, self.column = rows, column
         values = rows.frame[column]
         if values.dtype == object:  # As objects, False and 0 would be one value.
-            values = values.astype("str")
+            values = as_text(values)
         self.codes, self._values = _few_numbers(values) or factorize(values)
         self.numeric = values.dtype.kind in "iuf"
         if self.numeric:

@@ -198,8 +198,14 @@ class Rows:
     def _coded_labels(self, column: str) -> tuple[np.ndarray, pd.Index]:
         codes, distinct = self.coded(column)
         text = distinct.dtype == "str"
-        plain = distinct if text else pd.Index(list(distinct), tupleize_cols=False)
-        texts = distinct if text else pd.Index([str(label) for label in plain], dtype="str")
+        try:
+            plain = distinct if text else pd.Index(list(distinct), tupleize_cols=False)
+            texts = distinct if text else pd.Index([str(label) for label in plain], dtype="str")
+        except UnicodeEncodeError as error:
+            raise DataError(
+                f"Column {column!r} holds {error.object!r}, which was not wholly decoded. Read its "
+                "file again in the right encoding."
+            ) from None
         blank = np.append(is_blank(to_cells(texts)), True)
         advice = (
             "Give every row its label, also under merged cells, or remove the row"

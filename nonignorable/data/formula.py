@@ -10,6 +10,7 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 
 from nonignorable.common.errors import DataError, DataWarning, listing, unknown, warn
+from nonignorable.data.cells import as_text
 from nonignorable.data.columns import MISSING_WORDS, Rows, distinct_words
 from nonignorable.data.doubts import FLAGGED, code_note
 from nonignorable.data.limits import check_limit
@@ -95,7 +96,7 @@ class Design:
         if self._numeric[name]:
             covariate = rows.numbers(name)
         else:
-            covariate = values.astype(str).str.strip().to_numpy(dtype=object)
+            covariate = as_text(values).str.strip().to_numpy(dtype=object)
         as_category = re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", self.formula)
         if as_category or not self._numeric[name]:
             levels = self._levels.setdefault(name, set(pd.unique(covariate)))

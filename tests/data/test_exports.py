@@ -94,6 +94,7 @@ def test_a_code_among_weights_or_populations_is_said(read):
     ("areas", "note"),
     [
         (["1.00102E+10", "1.00103E+10"], "a spreadsheet has rounded"),
+        (['="01001"', '="01003"'], "keeps a code's zeros"),
         (["1", "."], "a mark for a missing value"),
         (["1", "-9"], "a mark for a missing value"),
         (["1", "1.0"], "holds both '1' and '1.0'"),
@@ -209,6 +210,17 @@ def test_periods_of_statistical_packages(tmp_path, kind, form, codes, periods):
     assert list(Panel(ni.read_units(file, period="t").counts()).periods) == periods
 
 
+@pytest.mark.parametrize(("kind", "form"), [("dta", "%05.0f"), ("sav", "N5"), ("xport", "Z5.")])
+@pytest.mark.parametrize("code", [1001, 10001])
+def test_zeros_that_only_a_package_s_format_adds_are_said(tmp_path, kind, form, code):
+    frame = pd.DataFrame({"area": [code, 48201.0], "outcome": [1, 0]})
+    file = tmp_path / f"units.{kind.replace('xport', 'xpt')}"
+    getattr(pyreadstat, f"write_{kind}")(frame, file, variable_format={"area": form})
+    units, said = saying(ni.read_units, file)
+    assert list(units.areas) == [str(code), "48201"]
+    assert ("its format shows, 01001" in said) if code == 1001 else not said
+
+
 def test_single_precision_codes(tmp_path):
     frame = pd.DataFrame({"area": np.array([101.01, 101.02], np.float32), "outcome": [1, 0]})
     frame.to_stata(tmp_path / "units.dta", write_index=False)
@@ -251,3 +263,16 @@ def test_a_comma_in_dollars_sets_off_thousands(tmp_path):
 def test_labels_that_pandas_read_sas_leaves_as_bytes(keep_total):
     units = ni.Units({"area": [b"S\xe3o", b"a"], "": ["y", "n"]}, outcome="", keep_total=keep_total)
     assert list(units.areas) == [b"S\xe3o", b"a"]
+
+
+def test_answers_and_covariates_that_pandas_read_sas_leaves_as_bytes():
+    columns = {"outcome": [b"Sim", b"N\xe3o", None] * 4, "x": [b"\xe9", b"\xe8"] * 6}
+    units, _ = saying(ni.Units, columns | {"area": list("abc") * 4}, positive="Sim")
+    assert triple(units) == (12, 8, 4)
+    assert Design("x", Rows(units.covariates, [])).matrix[:, 1].tolist() == [1, 0] * 6
+
+
+def test_a_label_that_was_not_wholly_decoded_is_refused():
+    areas = pd.Series([b"S\xe3o".decode(errors="surrogateescape"), "a"], dtype=object)
+    with pytest.raises(ni.DataError, match="not wholly decoded"):
+        ni.Units(pd.DataFrame({"area": areas, "outcome": [1, 0]}))

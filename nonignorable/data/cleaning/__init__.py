@@ -12,7 +12,7 @@ import pandas as pd
 from nonignorable.common.errors import DataError, listing
 from nonignorable.common.threads import pieces
 from nonignorable.data.answers import Answers, Missing, as_list
-from nonignorable.data.cells import by_column, in_pieces, is_text, tidy, to_cells
+from nonignorable.data.cells import as_text, by_column, in_pieces, is_text, spelled, tidy
 from nonignorable.data.cleaning import labels
 from nonignorable.data.cleaning.headers import skip_footnotes, skip_header_rows
 from nonignorable.data.cleaning.numbers import read_numbers
@@ -79,16 +79,14 @@ def clean_frame(
     labels.refuse_error_cells(Rows(table.frame, keys, table.origin), wanted.labels)
     gaps = _Gaps(table, wanted, missing)
     texts = {
-        name: tidy(to_cells(values.astype("str")))
+        name: tidy(spelled(values))
         for name, values in table.frame.items()
         if name not in (*wanted.labels, *wanted.numbers, *keep) and _hides_numbers(values)
     }
     answers = {name: texts.pop(name) for name in wanted.outcome if name in texts}
     read_numbers(table, texts, Wanted(), keys, None, in_file=False)
     if signed := {
-        n: v
-        for n, v in answers.items()
-        if table.frame[n].astype("str").str.contains("[%$€£]").any()
+        n: v for n, v in answers.items() if as_text(table.frame[n]).str.contains("[%$€£]").any()
     }:
         read_numbers(table, signed, Wanted(outcome=tuple(signed)), keys, ".", in_file=False)
     gaps.finish()
@@ -101,7 +99,7 @@ def _hides_numbers(values: pd.Series) -> bool:
         return False
     if not any(_DIGIT.search(str(cell)) for cell in values.iloc[:1000].dropna().iloc[:50]):
         return False
-    words = pd.Series(values.astype("str").dropna().unique()).str.strip()
+    words = pd.Series(as_text(values).dropna().unique()).str.strip()
     unread = pd.to_numeric(words, errors="coerce").isna()
     return not words[unread].str.lower().isin(MISSING_WORDS).all()
 

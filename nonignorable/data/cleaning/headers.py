@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nonignorable.common.errors import DataError
-from nonignorable.data.cells import in_pieces, is_text, places_of
+from nonignorable.data.cells import as_text, in_pieces, is_text, places_of
 from nonignorable.data.columns import LINE, MISSING_WORDS, YES_NO, Rows, folded
 from nonignorable.data.doubts import NO_ANSWER, PLACEHOLDER
 from nonignorable.data.table import Table, Wanted
@@ -62,7 +62,7 @@ def _skip_repeats(table: Table, wanted: Wanted, skipped: pd.DataFrame) -> None:
         return
     header, drop = [[*map(folded, own.values())], *skipped.map(_word).to_numpy().tolist()], []
     places = [frame.columns.get_loc(name) for name in (*present.labels, *present.values)]
-    for start in places_of(in_pieces(values.astype("str")), own[name]).tolist():
+    for start in places_of(in_pieces(as_text(values)), own[name]).tolist():
         for at, words in zip(range(start, len(frame)), header, strict=False):
             if any(_word(frame.iat[at, place]) != words[place] for place in places):
                 break

@@ -35,6 +35,8 @@ _GAPS = MISSING_WORDS - {"", "none"}
 _DOUBTFUL = {
     r"\d\.\d+E\+\d\d": "a long code that a spreadsheet has rounded, which can merge several. "
     "Export the codes again as text",
+    r'="[^"]*"': "a formula that keeps a code's zeros in a spreadsheet, but was kept as typed. "
+    "To match the bare code, remove the sign and the quotes",
     r"\.[a-z]?|-9+|missing|refused|not (?:identified|ascertained|stated)": "a mark for a missing "
     "value, but was kept as a label. If it is one, remove those rows",
 }

@@ -26,6 +26,7 @@ PACKAGES = {
     "xport": "a SAS transport file",
 }
 
+_PADDED = re.compile(r"(?:%0|N|Z)(\d\d?)\b")  # Stata's, SPSS's and SAS's formats.
 _STATA_PERIODS = {"h": 2, "q": 4, "m": 12, "w": 52}
 _SAS_START, _SPSS_START = datetime.date(1960, 1, 1), datetime.date(1582, 10, 14)
 
@@ -69,7 +70,15 @@ def read_package(file: Path, kind: str, wanted: Wanted, encoding: str | None) ->
         values = table.frame[name]
         if values.dtype.kind not in "iuf":
             continue
-        if period := _period_format((about.original_variable_types or {}).get(name) or ""):
+        form = (about.original_variable_types or {}).get(name) or ""
+        padded = _PADDED.match(form) if name not in table.origin.value_labels else None
+        if padded and 0 <= values.min() < 10 ** (int(padded[1]) - 1):
+            code = written(values.min())
+            table.notes.append(
+                f"Column {name!r} holds numbers, so {code} is read without the zeros that its "
+                f"format shows, {code.zfill(int(padded[1]))}. To keep them, store it as text."
+            )
+        if period := _period_format(form):
             with opening(f"sound in the periods of column {name!r}"):
                 names = {code: period(int(code)) for code in values.dropna().unique()}
             table.origin.value_labels.setdefault(name, names)
