@@ -19,10 +19,12 @@ import tempfile
 import time
 import warnings
 import zipfile
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -219,20 +221,29 @@ def refuse(folder: Path) -> None:
         raise SystemExit(f"{name} was not refused")
 
 
+def verdict(make: Callable[[], Any], areas: int) -> str:
+    try:
+        kept = make()
+    except ni.DataError:
+        return "refused"
+    return "dropped" if len(kept) < areas else "said" if kept.notes else "quiet"
+
+
 def chance_totals(tables: int) -> None:
     """How often synthetic tables of true areas lose a row, are refused, or draw a doubt."""
-    rng, found = np.random.default_rng(1), Counter[str]()
-    for areas, size in product((3, 5, 12, 50, 500), (4, 30, 300)):
-        for _ in range(tables):
-            sampled = rng.geometric(1 / size, areas)
+    rng, found = np.random.default_rng(1), defaultdict[str, Counter[str]](Counter)
+    for areas, size, _ in product((3, 5, 12, 50, 500), (4, 30, 300), range(tables)):
+        skewed = np.sort(np.ceil(size * rng.lognormal(0, 2, areas)).astype(int))
+        for kind, sampled in ("geometric", rng.geometric(1 / size, areas)), ("sorted", skewed):
             responded = rng.binomial(sampled, 0.8)
-            columns = {"sampled": sampled, "responded": responded, "area": np.arange(areas)}
-            try:
-                kept = ni.Counts(columns | {"positive": rng.binomial(responded, 0.3)})
-                found["dropped" if len(kept) < areas else "said" if kept.notes else "quiet"] += 1
-            except ni.DataError:
-                found["refused"] += 1
-    print(f"Of {found.total():,} tables without totals: {dict(found)}")
+            columns = {"sampled": sampled, "responded": responded, "area": rng.permutation(areas)}
+            counted = partial(ni.Counts, columns | {"positive": rng.binomial(responded, 0.3)})
+            published = {"area": columns["area"], "estimate": 0.3, "se": 0.1, "n": sampled + 1}
+            sizes_only = partial(ni.Estimates, published, sample_size="n")
+            found[f"counts, {kind}"][verdict(counted, areas)] += 1
+            found[f"estimates, {kind}"][verdict(sizes_only, areas)] += 1
+    for kind, own in found.items():
+        print(f"Of {own.total():,} tables without totals ({kind}): {dict(own)}")
 
 
 def main() -> None:
