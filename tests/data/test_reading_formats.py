@@ -148,6 +148,7 @@ def test_a_sheets_declared_size_is_not_trusted(xlsx, declared):
     [
         (b"<worksheet", b'<!DOCTYPE a [<!ENTITY b "c">]><worksheet', "XML entities"),
         (b'<row r="4"', b'<row r="4000000000"', "at most 1,048,576 rows"),
+        (b'<c r="E4"', b'<c r="E1100000"', "at most 1,048,576 rows"),
         (b"</sheetData>", b"", "damaged"),
         (b"<v>532</v>", b"<v>-532</v>", r"Line 3 \(area '007'\), column 'sampled'"),
     ],

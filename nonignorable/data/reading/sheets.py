@@ -20,6 +20,7 @@ UNCOMPUTED = "\ue000formula in "
 """Begins the text of a cell whose formula has no result. The cell's reference follows."""
 
 _LAST_ROW = 1_048_576
+_FAR_ROW = rb"(?!10\d{5}\D)\d{7}"  # 1,100,000 or more. Above it, columns A to Z are within limits.
 _STRAY = "Delete any stray cells far from the table, or save the sheet as CSV."
 _XLSB_EXTENT = re.compile(rb"(?s)\x94\x01\x10(.{16})")
 _ODS_SPECIAL = re.compile(rb'table:formula=|value-type="error"|<text:p>0\d+</text:p>')
@@ -170,19 +171,19 @@ class _Sheet:
         rows = re.findall(rb"""<%srow\s(?:[^>]*?\s)??r=["'](\d+)""" % self.prefix, self.xml)
         height = max(map(int, rows), default=0)
         # Formatted but empty cells often reach far, so only a sheet that seems large is measured.
-        far = rb"""\sr=["'](?:[A-Za-z]{2}|[A-Za-z]\d{7})"""
-        if height <= 200_000 and not re.search(far, self.xml):
+        far = rb"""r=(?<=\sr=)["'][A-Za-z](?:[A-Za-z]|%s)""" % _FAR_ROW
+        _check_extent(height, 1)
+        if not re.search(far, self.xml):
             return
         cells = rb"""<%sc\s(?:[^>]*?\s)??r=["']%s["'][^>]*(?<!/)>"""
         columns = set(re.findall(cells % (self.prefix, rb"([A-Za-z]+)\d+"), self.xml))
         width = max(map(_column_number, columns), default=0) + 1
-        _check_extent(height, 1)
         if not rows or height * width > MOST["cells in a sheet"] or self._strays_from_its_row():
             filled = re.findall(cells % (self.prefix, rb"[A-Za-z]+(\d+)"), self.xml)
             _check_extent(max(map(int, filled), default=0), width)
 
     def _strays_from_its_row(self) -> bool:
-        return bool(re.search(rb"""r=["'][A-Za-z]+\d{8}""", self.xml))
+        return bool(re.search(rb"""r=["'][A-Za-z]+%s""" % _FAR_ROW, self.xml))
 
     def cells(
         self, pattern: bytes, not_text: bool = False
