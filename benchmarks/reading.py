@@ -5,7 +5,7 @@
     python benchmarks/reading.py --totals 200
 
 Each kind of file is read at a tenth of its size and at its full size, by this library and by
-pandas in turn, five times. Times are medians, on the clock and in CPU time over all threads.
+pandas in turn, eleven times. Times are medians, on the clock and in CPU time over all threads.
 `--limits` passes each stated limit in a process that may use 3 GB of memory, and needs Linux.
 """
 
@@ -157,7 +157,7 @@ def compare(case: str, scale: float, folder: Path) -> None:
     for rows, path in files.items():
         write(make(rows), path)
     # Both sizes are read in every round, so that a change in the machine's load falls on both.
-    times = [[[seconds(f, p) for f in (read, peer)] for p in files.values()] for _ in range(5)]
+    times = [[[seconds(f, p) for f in (read, peer)] for p in files.values()] for _ in range(11)]
     (small, small_peer), (ours, theirs) = np.median(times, axis=0)
     for at, kind in enumerate(("clock", "CPU")):
         print(

@@ -81,16 +81,30 @@ def test_labels_are_coded_as_pandas_codes_them(monkeypatch, parts):
     assert distinct.equals(expected[1])
 
 
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("code_page", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
-def test_a_file_loaded_and_checked_in_pieces(tmp_path, monkeypatch, code_page):
+def test_a_file_loaded_and_checked_in_pieces(tmp_path, monkeypatch, code_page, end):
     areas = ["São Tomé", "a€", "b"] * 3000
     text = "area,outcome\n" + "".join(f"{area},1\n" for area in areas) + "\nSource: made up"
-    (file := tmp_path / "long.csv").write_bytes(text.encode(code_page))
-    monkeypatch.setattr(delimited, "_LOADED_AT_ONCE", 10_001)
+    (file := tmp_path / "long.csv").write_bytes(text.replace("\n", end).encode(code_page))
+    monkeypatch.setattr(delimited, "_END", 10_001)
+    monkeypatch.setattr(delimited, "_WINDOW", 3)
     monkeypatch.setattr(encoding, "_PIECE", 101)
     units, said = saying(ni.read_units, file)
     assert access.frame(units)["area"].tolist() == areas
     assert ("cp1252" in said) == (code_page == "cp1252") and "line 9003 as footnotes" in said
+
+
+def test_a_file_that_is_rewritten_while_it_is_read_is_refused(tmp_path, monkeypatch):
+    file, detect = text_file(tmp_path, "area,outcome / a,1 / b,0"), delimited.best_dialect
+
+    def meanwhile(*arguments):
+        text_file(tmp_path, "area,outcome / a,1")
+        return detect(*arguments)
+
+    monkeypatch.setattr(delimited, "best_dialect", meanwhile)
+    with pytest.raises(ni.DataError, match="changed while it was being read"):
+        ni.read_units(file)
 
 
 def test_no_letter_escapes_being_stored_in_one_form():

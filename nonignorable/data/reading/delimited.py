@@ -7,7 +7,6 @@ not give line numbers for.
 
 import csv
 import io
-import mmap
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -25,14 +24,15 @@ from nonignorable.common.threads import pieces
 from nonignorable.data.cells import TEXT, joined, shared, tidy
 from nonignorable.data.cleaning.headers import MOST_EXTRA_ROWS
 from nonignorable.data.limits import MOST, check_limit, check_shape
-from nonignorable.data.reading.encoding import Bytes, to_utf8
+from nonignorable.data.reading.encoding import to_utf8
 from nonignorable.data.reading.grid import Grid, Line
 from nonignorable.data.reading.layout import MARGIN, Heading, find_heading, find_table
+from nonignorable.data.reading.stored import Bytes, Stored
 from nonignorable.data.table import Table, Wanted
 
 _SEPARATORS = ",;\t|"
-_LINE_END = re.compile(rb"\r\n?|\n|$")
-_PIECE, _LOADED_AT_ONCE = 1 << 19, 1 << 23
+_LINE_END = re.compile(rb"\r\n?|\n")
+_WINDOW, _PIECE, _END = 1 << 12, 1 << 19, 1 << 22
 _LEAST_BULK = 50_000
 _LEAST_BLOCK, _BLOCK_FOR_A_COLUMN = 1 << 22, 50_000
 
@@ -47,35 +47,17 @@ class _Cut(NamedTuple):
 def read_delimited(file: Path, wanted: Wanted, encoding: str | None) -> Table:
     """Read a text table, whatever its encoding, separator and line ends."""
     _refuse_long(file)
-    text, notes = to_utf8(_load(file), encoding)
+    text, notes = to_utf8(Stored(file), encoding)
     separator, heading = best_dialect(text[:1_000_000], wanted)
     if (grid := _in_three_parts(text, separator, heading.line)) is None:
-        _check_lines(lines := _count_lines(text, 0, len(text)))
+        _check_lines(lines := _count_lines(text := text[:]))
         if lines * heading.filled > MOST["cells"]:
-            check_limit(_count(text, separator, 0, len(text)) + lines, "cells")
+            check_limit(_count(text, separator) + lines, "cells")
         grid = Grid.gather(_lines(text, separator))
     del text
     table = find_table(grid, heading.line, wanted, separator)
     table.notes[:0] = notes
     return table
-
-
-def _load(file: Path) -> Bytes:
-    """A file's bytes. Most of the time goes in finding memory for them, which cores can share."""
-    if (size := file.stat().st_size) < 2 * _LOADED_AT_ONCE:
-        return file.read_bytes()
-    text = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
-    with suppress(AttributeError, OSError):  # Only Linux has huge pages, and not always.
-        text.madvise(mmap.MADV_HUGEPAGE)
-
-    def fill(part: slice) -> int:
-        with file.open("rb") as stream:
-            stream.seek(part.start)
-            return stream.readinto(memoryview(text)[part])
-
-    if sum(shared(fill, pieces(size, 1, _LOADED_AT_ONCE))) != size:
-        raise DataError("The file changed while it was being read. Try again.")
-    return text
 
 
 def best_dialect(start: bytes, wanted: Wanted) -> tuple[str, Heading]:
@@ -99,31 +81,31 @@ def _refuse_long(file: Path) -> None:
     lines = 0
     with file.open("rb") as stream:
         while (piece := stream.read(_PIECE)) and b"\0" not in piece:
-            lines += _count(piece, "\n", 0, len(piece))
+            lines += _count(piece, "\n")
             _check_lines(lines)
 
 
-def _count(text: Bytes, letter: str, start: int, stop: int) -> int:
-    data = np.frombuffer(text, np.uint8)[start:stop]
+def _count(text: bytes, letter: str) -> int:
+    data = np.frombuffer(text, np.uint8)
     parts = pieces(len(data), 1, _PIECE)
     return int(sum(np.count_nonzero(data[part] == ord(letter)) for part in parts))
 
 
-def _count_lines(text: Bytes, start: int, stop: int) -> int:
-    if text.find(b"\r", start, stop) < 0:
-        return _count(text, "\n", start, stop)
-    data, lines = np.frombuffer(text, np.uint8)[start:stop], int(text[start] == ord("\n"))
+def _count_lines(text: bytes) -> int:
+    if b"\r" not in text:
+        return _count(text, "\n")
+    data, lines = np.frombuffer(text, np.uint8), int(text.startswith(b"\n"))
     for part in pieces(len(data) - 1, 1, _PIECE):  # Setting LF back by one makes CR LF count once.
         lines += int(np.count_nonzero((data[part] == ord("\r")) | (data[1:][part] == ord("\n"))))
-    return lines + (text[stop - 1] == ord("\r"))
+    return lines + text.endswith(b"\r")
 
 
-def _reader(text: Bytes, separator: str, strict: bool) -> Any:
+def _reader(text: bytes, separator: str, strict: bool) -> Any:
     lines = io.TextIOWrapper(pa.BufferReader(text), "utf-8-sig", errors="ignore", newline="")
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _leniently(start: Bytes, separator: str) -> Iterator[Line]:
+def _leniently(start: bytes, separator: str) -> Iterator[Line]:
     reader, line = _reader(start, separator, False), 1
     with suppress(csv.Error):
         for row in reader:
@@ -131,7 +113,7 @@ def _leniently(start: Bytes, separator: str) -> Iterator[Line]:
             line = 1 + reader.line_num
 
 
-def _lines(text: Bytes, separator: str, first: int = 1) -> Iterator[Line]:
+def _lines(text: bytes, separator: str, first: int = 1) -> Iterator[Line]:
     reader, line = _reader(text, separator, True), first
     try:
         for row in reader:
@@ -146,15 +128,18 @@ def _lines(text: Bytes, separator: str, first: int = 1) -> Iterator[Line]:
 
 
 def _next_line(text: Bytes, at: int) -> int:
-    found = _LINE_END.search(text, at)
-    return found.end() if found else len(text)
+    for start in range(at, len(text), _WINDOW):
+        found = _LINE_END.search(text[start : start + _WINDOW + 1])
+        if found and found.start() < _WINDOW:
+            return start + found.end()
+    return len(text)
 
 
 def _in_three_parts(text: Bytes, separator: str, header: int) -> Grid | None:
     """The grid of a long file whose bulk is regular."""
     if len(text) < _LEAST_BULK:
         return None
-    below = (row for row in _leniently(text, separator) if row[0] > header and row[1])
+    below = (row for row in _leniently(text[:_END], separator) if row[0] > header and row[1])
     first, sample = next(islice(below, MOST_EXTRA_ROWS, None), (0, []))
     if not sample or first > 10 * MARGIN:
         return None
@@ -162,7 +147,8 @@ def _in_three_parts(text: Bytes, separator: str, header: int) -> Grid | None:
     check_limit(width, "columns")
     for _ in range(first - 1):
         start = _next_line(text, start)
-    stop = _start_of_foot(text, start, separator.encode(), width - 1)
+    tail = _next_line(text, len(text) - _END) if len(text) - _END > start else start
+    stop = tail + _start_of_foot(text[tail:], separator.encode(), width - 1)
     cuts = _cuts(text, start, stop, first, max(_LEAST_BLOCK, _BLOCK_FOR_A_COLUMN * width))
     stop, last = cuts[-1]
     _check_lines(last - 1)
@@ -175,12 +161,12 @@ def _in_three_parts(text: Bytes, separator: str, header: int) -> Grid | None:
     return Grid.stack([Grid.gather(head), *filter(None, blocks), Grid.gather(foot)])
 
 
-def _start_of_foot(text: Bytes, start: int, separator: bytes, separators: int) -> int:
+def _start_of_foot(text: bytes, separator: bytes, separators: int) -> int:
     """Where the last rows begin to be irregular, as footnotes are."""
-    end = b"\n" if text.find(b"\n", start) >= 0 else b"\r"
-    at = foot = text.rfind(end, start) + 1 or start
+    end = b"\n" if b"\n" in text else b"\r"
+    at = foot = text.rfind(end) + 1
     for _ in range(2 * MARGIN):
-        before = text.rfind(end, start, max(at - 1, start)) + 1 or start
+        before = text.rfind(end, 0, max(at - 1, 0)) + 1
         line = text[before:at]
         if line.count(separator) != separators or line.count(b'"') % 2:
             foot = before
@@ -193,10 +179,10 @@ def _cuts(text: Bytes, start: int, stop: int, line: int, size: int) -> list[_Cut
     places = [start]
     while places[-1] < stop:
         places.append(_next_line(text, places[-1] + size) if places[-1] + size < stop else stop)
-    spans = list(pairwise(places))
-    counts = shared(lambda span: (_count_lines(text, *span), _count(text, '"', *span)), spans)
+    spans = [slice(*ends) for ends in pairwise(places)]
+    counts = shared(lambda span: (_count_lines(own := text[span]), _count(own, '"')), spans)
     cuts, quotes = [_Cut(start, line)], 0
-    for (_, end), (lines, more) in zip(spans, counts, strict=True):
+    for end, (lines, more) in zip(places[1:], counts, strict=True):
         line, quotes = line + lines, quotes + more
         while end >= stop and quotes % 2 and end < len(text):  # Nor may the foot begin in a cell.
             after = _next_line(text, end)
@@ -206,31 +192,33 @@ def _cuts(text: Bytes, start: int, stop: int, line: int, size: int) -> list[_Cut
     return cuts
 
 
-def _regular_quotes(text: Bytes, start: int, stop: int, separator: str) -> bool:
+def _regular_quotes(block: bytes, separator: str) -> bool:
     """Whether quotes only enclose whole cells. Arrow would read past any others in silence."""
-    if text.find(b'"', start, stop) < 0:
+    if b'"' not in block:
         return True
-    data = np.frombuffer(text, np.uint8)[start - 1 : stop + 1]
-    quotes = np.flatnonzero(data[1 : stop - start + 1] == ord('"'))
-    beside = data.take(quotes[::2]).tobytes() + data[2:].take(quotes[1::2], mode="clip").tobytes()
+    data = np.frombuffer(block, np.uint8)
+    quotes = np.flatnonzero(data == ord('"'))
+    # At either end of the block, a quote is taken for its own neighbour.
+    quotes[::2] -= 1
+    quotes[1::2] += 1
+    beside = data.take(quotes, mode="clip").tobytes()
     return len(quotes) % 2 == 0 and not beside.translate(None, f'{separator}"\r\n'.encode())
 
 
 def _block(text: Bytes, first: _Cut, after: _Cut, separator: str, width: int) -> Grid | None:
     """Split the lines between two cuts. None if they are irregular."""
-    start, stop = first.place, after.place
-    if not _regular_quotes(text, start, stop, separator):
+    if not _regular_quotes(own := text[first.place : after.place], separator):
         return None
     names = [str(at) for at in range(width)]
     reading = pyarrow.csv.ReadOptions(
-        use_threads=False, column_names=names, block_size=min(stop - start + 1, 1 << 30)
+        use_threads=False, column_names=names, block_size=min(len(own) + 1, 1 << 30)
     )
     parsing = pyarrow.csv.ParseOptions(
         delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
     )
     as_text = pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, TEXT))
     try:
-        block = pyarrow.csv.read_csv(pa.py_buffer(text)[start:stop], reading, parsing, as_text)
+        block = pyarrow.csv.read_csv(pa.py_buffer(own), reading, parsing, as_text)
     except pa.ArrowInvalid:
         return None
     lines = np.arange(first.line, first.line + len(block), dtype=np.int32)

@@ -1,9 +1,9 @@
 """Which encoding a text file is in."""
 
 import codecs
-import mmap
 import re
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -12,8 +12,7 @@ import pyarrow.compute as pc
 from nonignorable.common.errors import DataError
 from nonignorable.common.threads import pieces
 from nonignorable.data.cells import as_one, shared
-
-type Bytes = bytes | mmap.mmap
+from nonignorable.data.reading.stored import Bytes
 
 _PIECE = 1 << 22
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -53,7 +52,7 @@ def to_utf8(raw: Bytes, encoding: str | None) -> tuple[Bytes, list[str]]:
         )
     if (known is None or codecs.lookup(known).name.startswith("utf-8")) and _is_utf8(raw):
         return raw, []
-    raw = bytes(raw)
+    raw = raw[:]
     try:
         return raw.decode(known or "utf-8").encode(), []
     except UnicodeDecodeError as error:
@@ -98,12 +97,12 @@ def to_utf8(raw: Bytes, encoding: str | None) -> tuple[Bytes, list[str]]:
 
 
 def _is_utf8(raw: Bytes) -> bool:
-    data = np.frombuffer(raw, np.uint8)
     # A character has at most four bytes, and only its first lies outside 80 to BF.
-    starts = range(_PIECE, len(data) - 4, _PIECE)
-    cuts = [at + int(np.argmax(data[at : at + 4] >> 6 != 2)) for at in starts]
+    starts = range(_PIECE, len(raw) - 4, _PIECE)
+    cuts = [at + int(np.argmax([byte >> 6 != 2 for byte in raw[at : at + 4]])) for at in starts]
+    parts = [slice(*ends) for ends in pairwise([0, *cuts, len(raw)])]
     try:
-        shared(lambda part: as_one(part).validate(full=True), np.split(data, cuts))
+        shared(lambda part: as_one(raw[part]).validate(full=True), parts)
     except pa.ArrowInvalid:
         return False
     return True

@@ -50,12 +50,12 @@ def _coded(column: pa.ChunkedArray) -> tuple[np.ndarray, pd.Index] | None:
     words = whole.dictionary.cast(TEXT)
     if whole.null_count or not tidy(words).equals(words) or len(words.unique()) < len(words):
         return None
-    codes = whole.indices.to_numpy()
+    codes = whole.indices.cast(pa.int64()).to_numpy()
     # Most writers list the words as they appear, which shows once the last has appeared.
     seen = pd.unique(codes[: 30 * len(words)])
     if not np.array_equal(seen, np.arange(len(words))):
         codes, seen = pd.factorize(codes, size_hint=len(words))
-    return codes.astype(np.int64, copy=False), pd.Index(to_text(words.take(seen)))
+    return codes, pd.Index(to_text(words.take(seen)))
 
 
 def _check_declared(source: ParquetFile) -> list[str]:

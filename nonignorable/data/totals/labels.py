@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import product
 from operator import or_
 
 import numpy as np
@@ -52,8 +51,12 @@ def named_totals(rows: Rows) -> np.ndarray:
 
 def _summaries(rows: Rows) -> np.ndarray:
     """Rows labelled as an average or the like, unless all are."""
-    kinds = product(rows.area, ((_SUMMARY, False), (_STATISTIC, True)))
-    found = reduce(or_, (labelled(rows, key, *kind) for key, kind in kinds))
+
+    def marked(codes: np.ndarray, distinct: pd.Index) -> np.ndarray:
+        words = spelled(distinct)
+        return rows_with(codes, mentions(words, _SUMMARY) | mentions(words, _STATISTIC, True))
+
+    found = reduce(or_, (marked(*rows.coded(key)) for key in rows.area))
     return ~found if found.all() else found
 
 
@@ -102,7 +105,7 @@ def dropping(
         what = "a sum of other rows" if others else "the sum of the other rows"
         more = f" So {'was' if drop.sum() == 2 else 'were'} {others}." * bool(others)
         notes.append(f"{first} is {what}, so it was dropped.{more}{advice}")
-    if (doubtful := doubtful & ~drop).any():
+    if doubtful.any() and (doubtful := doubtful & ~drop).any():
         first, others = _cited(rows, keys, doubtful)
         notes.append(
             f"{first} may be a total of other rows{f', and so may {others}' * bool(others)}. It "
