@@ -126,6 +126,14 @@ def test_true_areas_sorted_by_size_are_no_rounded_subtotals(step):
     assert kept.frame["N"].tolist() == sizes
 
 
+@pytest.mark.parametrize("lengths", [(5, 8, 9, 15), (4, 9, 21)])
+def test_regions_that_were_each_given_the_same_sample_are_no_totals(lengths):
+    rng = np.random.default_rng(1)
+    sizes = np.concatenate([rng.multinomial(50_000, rng.dirichlet([9] * k)) for k in lengths])
+    published = {"area": range(len(sizes)), "estimate": 0.5, "se": 0.1, "n": sizes}
+    assert len(saying(ni.Estimates, published, sample_size="n")[0]) == sum(lengths)
+
+
 def test_sizes_that_repeat_by_design_are_no_totals():
     sizes = {"area": range(24), "estimate": np.arange(24.0), "se": 1, "n": [12, 12, 24] * 8}
     estimates, said = saying(ni.Estimates, sizes, sample_size="n")

@@ -175,10 +175,14 @@ class _Search:
                 continue
             lengths = np.diff(ends, prepend=-1)
             rows = np.flatnonzero(np.repeat(lengths < lengths.max(), lengths))
-            second = np.sort(lengths)[-2]
-            if second > 1 and lengths.max() >= 1.5 * second and not self.known[rows].any():
-                chance = float(self.chance(share) * second) ** (count - 1)
-                return self.judged(rows.tolist(), chance)
+            steps = np.sort(lengths)
+            if steps[-2] == 1 or (steps[1:] < 1.5 * steps[:-1]).any() or self.known[rows].any():
+                continue
+            chance = float(self.chance(share) * steps[-2]) ** (count - 1)
+            # Regions that were each given the same sample also have equal sums of sizes.
+            if not (self.free.any() or self.known.any()):
+                chance = max(chance, _SURE)
+            return self.judged(rows.tolist(), chance)
         return []
 
     def scattered(self) -> list[int]:
