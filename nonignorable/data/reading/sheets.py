@@ -20,7 +20,7 @@ UNCOMPUTED = "\ue000formula in "
 """Begins the text of a cell whose formula has no result. The cell's reference follows."""
 
 _LAST_ROW = 1_048_576
-_FAR_ROW = rb"(?!10\d{5}\D)\d{7}"  # 1,100,000 or more. Above it, columns A to Z are within limits.
+_FAR_ROW = rb"(?!10\d{5}\D)\d{7}"  # From 1,100,000. Until then, columns A to Z are within limits.
 _STRAY = "Delete any stray cells far from the table, or save the sheet as CSV."
 _XLSB_EXTENT = re.compile(rb"(?s)\x94\x01\x10(.{16})")
 _ODS_SPECIAL = re.compile(rb'table:formula=|value-type="error"|<text:p>0\d+</text:p>')

@@ -20,6 +20,10 @@ from nonignorable.data.totals.sums import Found, find_totals, is_sure
 _MOST_GROUPS = 500
 
 
+def _sums_by(groups: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.bincount(groups, column) for column in counts.T])
+
+
 class TableSearch:
     """The search for totals among rows that are told apart by `keys`.
 
@@ -69,7 +73,7 @@ class TableSearch:
             if not ((called | hinted) & ~drop).any():
                 continue
             groups, left = self.groups(within), self.counts * ~drop[:, None]
-            sums = np.column_stack([np.bincount(groups, column) for column in left.T])[groups]
+            sums = _sums_by(groups, left)[groups]
             others = np.bincount(groups, left[:, 0] > 0)[groups] - 1
             believed = ((others >= 1) & called) | ((others >= 2) & hinted)
             drop |= (sums == 2 * self.counts).all(axis=1) & believed
@@ -95,9 +99,13 @@ class TableSearch:
 
     def _added_up(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each group's counts, without the totals found so far, and its first row."""
-        left = self.counts * ~self.found.exact[:, None]
-        sums = np.column_stack([np.bincount(groups, column) for column in left.T]).astype(np.int64)
+        sums = _sums_by(groups, self.counts * ~self.found.exact[:, None]).astype(np.int64)
         return sums, np.searchsorted(np.maximum.accumulate(groups), np.arange(len(sums)))
+
+    def _mark(self, groups: np.ndarray, found: Found) -> None:
+        """Pass what was found of whole groups on to their rows."""
+        for marks, new in zip(self.found, found, strict=True):
+            marks |= rows_with(groups, new)
 
     def reordered(self) -> None:
         """Areas that are sums of their neighbours in some order other than the table's."""
@@ -107,17 +115,14 @@ class TableSearch:
         sums, first = self._added_up(groups)
         known = np.all([self.known[key] for key in area], axis=0)[first]
         frame = self.rows.frame.drop(columns=[n for n in self.counted if n not in area])
-        found = find_in_other_orders(frame.iloc[first], area, sums, known)
-        for marks, new in zip(self.found, found, strict=True):
-            marks |= rows_with(groups, new)
+        self._mark(groups, find_in_other_orders(frame.iloc[first], area, sums, known))
 
     def margin(self, keys: Sequence[str], trusting: bool = False) -> None:
         """Labels of these keys whose rows, added up, are the sum of other labels' rows."""
         sums, first = self._added_up(groups := self.groups(keys))
         known = np.all([self.known[key] for key in keys], axis=0)
         found = find_totals(sums, self._named(keys)[first], known[first], 1, trusting)
-        for marks, new in zip(self.found, found, strict=True):
-            marks |= rows_with(groups, new)
+        self._mark(groups, found)
         if found.doubtful.any() and self._adds_up_everywhere(found.doubtful[groups], keys):
             self.found.exact[:] |= found.doubtful[groups]
 
@@ -125,10 +130,7 @@ class TableSearch:
         """Whether some rows sum the rest under each of the other keys, too often for chance."""
         groups = self.groups([key for key in self.keys if key not in keys])
         left = self.counts * ~self.found.exact[:, None]
-        own, rest = (
-            np.array([np.bincount(groups, column * side) for column in left.T])
-            for side in (which, ~which)
-        )
+        own, rest = (_sums_by(groups, left * side[:, None]).T for side in (which, ~which))
         return np.array_equal(own, rest) and is_sure(np.unique(own[0][own[0] > 0]))
 
     def large_and_named(self) -> np.ndarray:
